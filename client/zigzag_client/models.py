@@ -1,0 +1,108 @@
+"""The bodies and header names of the native API, shared by the SDK and the coordinator.
+
+Unknown fields are ignored, so an older SDK can read a newer coordinator's replies.
+"""
+
+from datetime import datetime
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+CHECKSUM_HEADER = "x-zigzag-crc64nvme"
+METADATA_HEADER_PREFIX = "x-zigzag-meta-"
+REQUEST_ID_HEADER = "x-request-id"
+
+Health = Literal["healthy", "degraded", "critical", "unavailable"]
+NodeState = Literal["up", "suspect", "dead"]
+
+
+class _Model(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+
+class ErrorBody(_Model):
+    code: str = Field(description="Stable name of the kind of failure, such as `NoSuchKey`.")
+    message: str
+
+
+class Bucket(_Model):
+    name: str
+    created: datetime
+
+
+class BucketList(_Model):
+    buckets: list[Bucket]
+
+
+class ObjectInfo(_Model):
+    key: str
+    size: int
+    etag: str = Field(description="Opaque, and without the quotes that it has in headers.")
+    crc64nvme: str = Field(description="CRC-64/NVME of the whole object, as 16 hex digits.")
+    modified: datetime
+    content_type: str
+    metadata: dict[str, str]
+
+
+class ObjectPage(_Model):
+    objects: list[ObjectInfo]
+    prefixes: list[str]
+    next: str | None = Field(description="Pass as `after` to get the next page; null on the last one.")
+
+
+class ChunkLayout(_Model):
+    index: int = Field(description="0 to k-1 hold data, k the row parity, k+1 the zigzag parity.")
+    node: str | None = Field(description="The node's name; null while the chunk waits for repair.")
+    bytes: int
+
+
+class ExtentLayout(_Model):
+    segment: str
+    offset: int = Field(description="Where the extent starts in its segment.")
+    length: int
+    chunks: list[ChunkLayout]
+
+
+class Layout(_Model):
+    extents: list[ExtentLayout]
+
+
+class NodeStatus(_Model):
+    name: str
+    url: str
+    zone: str
+    state: NodeState
+    chunks: int
+    used_bytes: int
+    free_bytes: int
+    kernel: str = Field(description="The arithmetic in use: avx512, avx2, portable or numpy.")
+    draining: bool = False
+    maintenance_until: datetime | None = None
+
+
+class SegmentCounts(_Model):
+    total: int
+    degraded: int = Field(description="Readable, but short of one or two chunks.")
+    unavailable: int
+
+
+class RepairCounters(_Model):
+    queued: int = Field(description="Segments waiting for repair.")
+    chunks_rebuilt: int
+    bytes_rebuilt: int
+    bytes_downloaded: int = Field(description="Chunk bytes that targets received from helpers.")
+    bytes_read: int = Field(description="Chunk bytes that helpers read from their disks.")
+    full_decodes: int
+    chunks_moved: int = Field(default=0, description="Copied by draining or rebalancing, which is not repair.")
+    bytes_moved: int = 0
+    rate_bytes_per_s: int | None = Field(default=None, description="The bound on background traffic, if any.")
+
+
+class ClusterStatus(_Model):
+    health: Health
+    k: int = Field(description="Data chunks in each new segment.")
+    kernel: str = Field(description="The arithmetic in use on the coordinator that answered.")
+    nodes: list[NodeStatus]
+    segments: SegmentCounts
+    repair: RepairCounters
+    notices: list[str] = Field(description="Whatever needs an operator's attention, in plain sentences.")
