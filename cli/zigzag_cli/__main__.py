@@ -1,0 +1,3 @@
+from zigzag_cli.main import main
+
+main()

@@ -1,0 +1,46 @@
+"""The `zigzag` command.
+
+Only the module of the command being run is imported: a node has no use for the SDK, nor `ls` for the servers, and
+either would cost a second of start-up.
+"""
+
+import pkgutil
+import sys
+from collections.abc import Iterable
+
+import typer
+
+from zigzag_cli.messages import CommandError, complain, describe
+
+# Each is a function or a `typer.Typer` of sub-commands. The help lists them in this order.
+COMMANDS = {
+    "up": "zigzag_cli.services:up",
+    "node": "zigzag_cli.services:node",
+    "coordinator": "zigzag_cli.services:coordinator",
+}
+
+
+def main() -> None:
+    named = COMMANDS.keys() & sys.argv[1:2]
+    try:
+        build_app(named or COMMANDS)(prog_name="zigzag")
+    except (CommandError, OSError) as error:
+        complain(describe(error))
+        sys.exit(1)
+
+
+def build_app(names: Iterable[str]) -> typer.Typer:
+    # A plain traceback for our own bugs: the pretty one can print local variables, and with them keys.
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app.callback()(_zigzag)
+    for name in names:
+        command = pkgutil.resolve_name(COMMANDS[name])
+        if isinstance(command, typer.Typer):
+            app.add_typer(command, name=name)
+        else:
+            app.command(name)(command)
+    return app
+
+
+def _zigzag() -> None:
+    """A self-hosted object store that rebuilds a lost node from half of each survivor."""
