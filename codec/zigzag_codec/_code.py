@@ -1,0 +1,166 @@
+"""The public verbs. Each checks its arguments, picks a plan and runs it.
+
+The codec trusts the bytes it is given: a corrupt input gives a wrong output and
+no error. Callers keep checksums.
+"""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from zigzag_codec import _plans
+from zigzag_codec._errors import InvalidArgumentError, MaskCollisionError
+from zigzag_codec._kernels import run
+from zigzag_codec._matrices import row_count
+from zigzag_codec._program import ALL_ONES, WORD_BYTES, Buffer
+
+MIN_K = 2
+MAX_K = 10
+
+
+def new_mask() -> int:
+    """A random mask. Keep it with the stripes it encodes, and away from whoever supplies their data."""
+    while (mask := int.from_bytes(os.urandom(WORD_BYTES))) == ALL_ONES:
+        pass
+    return mask
+
+
+@dataclass(frozen=True)
+class Code:
+    """The Zigzag code with k data blocks (indices 0 .. k-1) and two parity blocks, P (k) and Z (k+1).
+
+    A block is `rows` rows of equal size, a multiple of `WORD_BYTES`. Buffers must be
+    contiguous and need no alignment; an output may not overlap any other buffer of the
+    call. Every call on a stripe takes the mask it was encoded with. A `Code` is cheap
+    to make and safe to share between threads.
+    """
+
+    k: int
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.k, int) or not MIN_K <= self.k <= MAX_K:
+            raise InvalidArgumentError(f"k must be an integer from {MIN_K} to {MAX_K}, not {self.k!r}.")
+
+    @property
+    def rows(self) -> int:
+        """Rows in a block."""
+        return row_count(self.k)
+
+    @property
+    def width(self) -> int:
+        """Blocks in a stripe."""
+        return self.k + 2
+
+    def encode(self, data: Sequence[Buffer], parity: Sequence[Buffer], *, mask: int) -> None:
+        """Overwrite the two `parity` buffers with P and Z of the k `data` blocks.
+
+        Raises `MaskCollisionError` if this mask cannot encode this data (a chance of
+        2^-64 a word). The parity buffers then hold nothing of use.
+        """
+        _check_mask(mask)
+        if len(data) != self.k or len(parity) != 2:
+            raise InvalidArgumentError(
+                f"Encoding takes {self.k} data blocks and 2 parity buffers, not {len(data)} and {len(parity)}."
+            )
+        row_bytes = _row_bytes("data[0]", data[0], self.rows)
+        buffers = _views("data", data, range(self.k), self.rows, row_bytes)
+        buffers += _views("parity", parity, range(2), self.rows, row_bytes, output=True)
+        if run(_plans.encode(self.k), buffers, row_bytes, mask):
+            raise MaskCollisionError
+
+    def decode(self, blocks: Mapping[int, Buffer], out: Mapping[int, Buffer], *, mask: int) -> None:
+        """Overwrite each buffer in `out` with the missing block of that index, from any k or more `blocks`."""
+        _check_mask(mask)
+        for index in (*blocks, *out):
+            self._check_index(index)
+        present, wanted = tuple(sorted(blocks)), tuple(sorted(out))
+        if len(present) < self.k:
+            raise InvalidArgumentError(f"Decoding takes at least {self.k} blocks, but got only {list(present)}.")
+        if not wanted or not blocks.keys().isdisjoint(wanted):
+            raise InvalidArgumentError(
+                f"out must name one or two missing blocks, but names {list(wanted)} with {list(present)} present."
+            )
+        row_bytes = _row_bytes(f"blocks[{present[0]}]", blocks[present[0]], self.rows)
+        buffers = _views("blocks", blocks, present, self.rows, row_bytes)
+        buffers += _views("out", out, wanted, self.rows, row_bytes, output=True)
+        run(_plans.decode(self.k, present, wanted), buffers, row_bytes, mask)
+
+    def repair_rows(self, lost: int, helper: int) -> tuple[int, ...]:
+        """The rows of its own block, ascending, that `helper` must read to help rebuild `lost`."""
+        self._check_index(lost)
+        self._check_index(helper)
+        if helper == lost:
+            raise InvalidArgumentError(f"Block {lost} is the lost one, so it cannot be a helper.")
+        return _plans.repair_rows(self.k, lost, helper)
+
+    def repair_read(self, lost: int, helper: int, rows: Buffer, out: Buffer, *, mask: int) -> None:
+        """Overwrite `out`, half a block, with the part that `helper` sends to rebuild `lost`.
+
+        `rows` holds only the rows that `repair_rows` lists, packed in that order. For
+        a lost data block the part is `rows` unchanged, so the call can be skipped.
+        """
+        _check_mask(mask)
+        rows_read = len(self.repair_rows(lost, helper))
+        row_bytes = _row_bytes("rows", rows, rows_read)
+        source = _view("rows", rows, rows_read, row_bytes)
+        part = _view("out", out, self.rows // 2, row_bytes, output=True)
+        if lost < self.k:
+            part.cast("B")[:] = source.cast("B")
+        else:
+            run(_plans.repair_read(self.k, lost, helper), [source, part], row_bytes, mask)
+
+    def repair(self, lost: int, parts: Mapping[int, Buffer], out: Buffer, *, mask: int) -> None:
+        """Overwrite `out` with block `lost`, from the `parts` of all k+1 helpers, keyed by their index."""
+        _check_mask(mask)
+        self._check_index(lost)
+        helpers = [index for index in range(self.width) if index != lost]
+        if parts.keys() != set(helpers):
+            raise InvalidArgumentError(f"Repair of block {lost} takes parts from {helpers}, not from {list(parts)}.")
+        row_bytes = _row_bytes("out", out, self.rows)
+        buffers = _views("parts", parts, helpers, self.rows // 2, row_bytes)
+        buffers.append(_view("out", out, self.rows, row_bytes, output=True))
+        run(_plans.repair(self.k, lost), buffers, row_bytes, mask)
+
+    def _check_index(self, index: int) -> None:
+        if not isinstance(index, int) or not 0 <= index < self.k + 2:
+            raise InvalidArgumentError(f"With k = {self.k} a block index is from 0 to {self.k + 1}, not {index!r}.")
+
+
+def _check_mask(mask: int) -> None:
+    if not isinstance(mask, int) or not 0 <= mask < ALL_ONES:
+        raise InvalidArgumentError(f"A mask is an integer from 0 to 2^64 - 2, not {mask!r}.")
+
+
+def _row_bytes(name: str, buffer: Buffer, rows: int) -> int:
+    size_bytes = memoryview(buffer).nbytes
+    if size_bytes == 0 or size_bytes % (rows * WORD_BYTES):
+        raise InvalidArgumentError(
+            f"{name} has {size_bytes} bytes, but {rows} rows of whole words "
+            f"take a positive multiple of {rows * WORD_BYTES}."
+        )
+    return size_bytes // rows
+
+
+def _view(name: str, buffer: Buffer, rows: int, row_bytes: int, *, output: bool = False) -> memoryview:
+    view = memoryview(buffer)
+    if view.nbytes != rows * row_bytes:
+        raise InvalidArgumentError(
+            f"{name} has {view.nbytes} bytes, but {rows} rows of {row_bytes} bytes take {rows * row_bytes}."
+        )
+    if not view.c_contiguous:
+        raise InvalidArgumentError(f"{name} is not contiguous.")
+    if output and view.readonly:
+        raise InvalidArgumentError(f"{name} is an output, but it is read-only.")
+    return view
+
+
+def _views(
+    name: str,
+    buffers: Sequence[Buffer] | Mapping[int, Buffer],
+    indices: Sequence[int],
+    rows: int,
+    row_bytes: int,
+    *,
+    output: bool = False,
+) -> list[memoryview]:
+    return [_view(f"{name}[{index}]", buffers[index], rows, row_bytes, output=output) for index in indices]

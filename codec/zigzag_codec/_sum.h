@@ -1,0 +1,65 @@
+/* What the Python binding (_native.c) and the arithmetic (_sum.c) share.
+ * The layout of a plan is the one that _program.py writes. */
+
+#ifndef ZIGZAG_SUM_H
+#define ZIGZAG_SUM_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#if !defined(__GNUC__) || __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
+#error "The compiled kernel needs GCC or Clang and a little-endian processor; numpy takes over elsewhere."
+#endif
+
+#pragma GCC visibility push(hidden)
+
+enum {
+    WORD_BYTES = 8,
+    MAX_BUFFERS = 16,
+    MAX_TERMS = 32, /* In one step. */
+    SCRATCH_ROWS = 8,
+    TILE_BYTES = 4096, /* The plan runs over this much of every row, then moves right. */
+};
+
+enum op { ADD, SUBTRACT, STORE, STORE_HALF, STORE_CHECKED };
+enum role { OUTPUT = 1, MASKED = 2 };
+
+struct slot {
+    uint16_t rows, role;
+};
+
+struct instruction {
+    uint16_t op, slot, row;
+};
+
+/* One call, fully checked: running it cannot fail or leave its buffers. */
+struct job {
+    const struct instruction *instructions;
+    size_t instruction_count;
+    size_t buffer_count; /* Also the slot of the scratch space. */
+    uint8_t *buffers[MAX_BUFFERS];
+    uint64_t masks[MAX_BUFFERS];
+    size_t row_bytes;
+    uint8_t *scratch; /* SCRATCH_ROWS rows of tile_bytes. */
+    size_t tile_bytes;
+};
+
+struct step;
+
+struct kernel {
+    const char *name;
+    bool (*supported)(void);
+    size_t strip_bytes; /* `sum` takes multiples of this. */
+    bool (*sum)(const struct step *step, size_t begin, size_t end);
+};
+
+extern const struct kernel KERNELS[]; /* Fastest first. */
+extern const size_t KERNEL_COUNT;
+
+/* Returns whether a checked step met a mask collision. Needs no GIL. */
+bool run_job(const struct kernel *kernel, const struct job *job);
+
+#pragma GCC visibility pop
+
+#endif
