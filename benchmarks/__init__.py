@@ -1,0 +1,1 @@
+"""Measurements of the store. Run each as `python -m benchmarks.<name>`."""
