@@ -1,0 +1,67 @@
+"""The Python SDK of Zigzag Store."""
+
+from zigzag_client._clients import AsyncClient, Client, Reader
+from zigzag_client._download import AsyncReader
+from zigzag_client._errors import (
+    AccessDeniedError,
+    BucketNotEmptyError,
+    ChecksumError,
+    ConfigurationError,
+    ConflictError,
+    InsufficientStorageError,
+    InvalidRangeError,
+    InvalidRequestError,
+    NoSuchBucketError,
+    NoSuchKeyError,
+    NotFoundError,
+    NotModifiedError,
+    ObjectChangedError,
+    OutcomeUnknownError,
+    PreconditionFailedError,
+    ProtocolError,
+    ServerError,
+    SourceChangedError,
+    TransportError,
+    UnauthorizedError,
+    UnavailableError,
+    ZigzagError,
+)
+from zigzag_client._listing import Prefix
+from zigzag_client._pieces import Progress
+from zigzag_client.models import Bucket, ClusterStatus, Layout, ObjectInfo, ObjectPage
+
+__all__ = [
+    "AccessDeniedError",
+    "AsyncClient",
+    "AsyncReader",
+    "Bucket",
+    "BucketNotEmptyError",
+    "ChecksumError",
+    "Client",
+    "ClusterStatus",
+    "ConfigurationError",
+    "ConflictError",
+    "InsufficientStorageError",
+    "InvalidRangeError",
+    "InvalidRequestError",
+    "Layout",
+    "NoSuchBucketError",
+    "NoSuchKeyError",
+    "NotFoundError",
+    "NotModifiedError",
+    "ObjectChangedError",
+    "ObjectInfo",
+    "ObjectPage",
+    "OutcomeUnknownError",
+    "PreconditionFailedError",
+    "Prefix",
+    "Progress",
+    "ProtocolError",
+    "Reader",
+    "ServerError",
+    "SourceChangedError",
+    "TransportError",
+    "UnauthorizedError",
+    "UnavailableError",
+    "ZigzagError",
+]

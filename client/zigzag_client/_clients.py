@@ -1,0 +1,197 @@
+"""The two clients: the same operations on different drivers, plus the `with` and `for` forms of each world."""
+
+import functools
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Sequence
+from contextlib import asynccontextmanager, contextmanager
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar, overload
+
+import httpx
+
+from zigzag_client._download import AsyncReader, Download
+from zigzag_client._drivers import AsyncioDriver, BlockingDriver, run_blocking
+from zigzag_client._listing import Prefix
+from zigzag_client._operations import Operations
+from zigzag_client._pieces import Progress
+from zigzag_client._session import Session
+from zigzag_client._settings import DEFAULT_RETRIES, DEFAULT_TIMEOUT_S, Settings, StrPath
+from zigzag_client.models import ObjectInfo
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _blocking(
+    operation: Callable[Concatenate[Operations, P], Coroutine[Any, Any, T]],
+) -> Callable[Concatenate["Client", P], T]:
+    @functools.wraps(operation)
+    def method(client: "Client", /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return run_blocking(operation(client._operations, *args, **kwargs))
+
+    return method
+
+
+class Reader:
+    """An object's bytes as they arrive: iterate over it, or `read` it like a file."""
+
+    def __init__(self, download: Download) -> None:
+        self.info = download.info
+        """The whole object. Its `crc64nvme` is empty for a range, whose reply carries none."""
+        self.length = download.length
+        """How many bytes there are to read."""
+        self._reader = AsyncReader(download)
+
+    def read(self, size: int = -1, /) -> bytes:
+        """`size` bytes, or fewer at the end; all the rest if `size` is negative."""
+        return run_blocking(self._reader.read(size))
+
+    def __iter__(self) -> Iterator[bytes]:
+        while piece := run_blocking(self._reader._next_piece()):
+            yield piece
+
+
+class Client:
+    """A connection to a cluster, which threads may share. Close it, or use it in a `with` block.
+
+    `endpoint` is a coordinator's URL, or several to fail over between. It, the keys and `ca_file` default to
+    ZIGZAG_ENDPOINT, ZIGZAG_ACCESS_KEY, ZIGZAG_SECRET_KEY and ZIGZAG_TLS_CA. `timeout` is in seconds, and bounds each
+    wait on the network, not a whole transfer.
+    """
+
+    def __init__(
+        self,
+        endpoint: str | Sequence[str] | None = None,
+        access_key: str | None = None,
+        secret_key: str | None = None,
+        *,
+        timeout: float = DEFAULT_TIMEOUT_S,
+        retries: int = DEFAULT_RETRIES,
+        ca_file: StrPath | None = None,
+        transport: httpx.BaseTransport | None = None,
+    ) -> None:
+        settings = Settings.resolve(endpoint, access_key, secret_key, timeout, retries, ca_file)
+        self._driver = BlockingDriver(settings, transport)
+        self._session = Session(settings, self._driver)
+        self._operations = Operations(self._session)
+
+    create_bucket = _blocking(Operations.create_bucket)
+    delete_bucket = _blocking(Operations.delete_bucket)
+    buckets = _blocking(Operations.buckets)
+    put = _blocking(Operations.put)
+    put_file = _blocking(Operations.put_file)
+    get = _blocking(Operations.get)
+    get_file = _blocking(Operations.get_file)
+    stat = _blocking(Operations.stat)
+    delete = _blocking(Operations.delete)
+    list_page = _blocking(Operations.list_page)
+    layout = _blocking(Operations.layout)
+    cluster = _blocking(Operations.cluster)
+
+    @contextmanager
+    def stream(
+        self,
+        bucket: str,
+        key: str,
+        *,
+        offset: int = 0,
+        length: int | None = None,
+        if_match: str | None = None,
+        if_none_match: str | None = None,
+        progress: Progress | None = None,
+    ) -> Iterator[Reader]:
+        """Like `get`, without holding the object in memory."""
+        download = Download(self._session, bucket, key, progress)
+        run_blocking(download.open(offset, length, if_match, if_none_match))
+        try:
+            yield Reader(download)
+        finally:
+            run_blocking(download.close())
+
+    @overload
+    def list(self, bucket: str, prefix: str = "", *, after: str | None = None) -> Iterator[ObjectInfo]: ...
+
+    @overload
+    def list(
+        self, bucket: str, prefix: str = "", *, delimiter: str | None, after: str | None = None
+    ) -> Iterator[ObjectInfo | Prefix]: ...
+
+    def list(
+        self, bucket: str, prefix: str = "", *, delimiter: str | None = None, after: str | None = None
+    ) -> Iterator[ObjectInfo | Prefix]:
+        """The objects whose keys begin with `prefix`, in order, fetched a page at a time."""
+        pager = self._operations._pager(bucket, prefix, delimiter, after)
+        while pager.has_more:
+            yield from run_blocking(pager.next_page())
+
+    def close(self) -> None:
+        self._driver.transport.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class AsyncClient(Operations):
+    """`Client` for asyncio, with the same arguments and methods. Files are read and written in worker threads."""
+
+    def __init__(
+        self,
+        endpoint: str | Sequence[str] | None = None,
+        access_key: str | None = None,
+        secret_key: str | None = None,
+        *,
+        timeout: float = DEFAULT_TIMEOUT_S,
+        retries: int = DEFAULT_RETRIES,
+        ca_file: StrPath | None = None,
+        transport: httpx.AsyncBaseTransport | None = None,
+    ) -> None:
+        settings = Settings.resolve(endpoint, access_key, secret_key, timeout, retries, ca_file)
+        self._driver = AsyncioDriver(settings, transport)
+        super().__init__(Session(settings, self._driver))
+
+    @asynccontextmanager
+    async def stream(
+        self,
+        bucket: str,
+        key: str,
+        *,
+        offset: int = 0,
+        length: int | None = None,
+        if_match: str | None = None,
+        if_none_match: str | None = None,
+        progress: Progress | None = None,
+    ) -> AsyncIterator[AsyncReader]:
+        """Like `get`, without holding the object in memory."""
+        download = Download(self._session, bucket, key, progress)
+        await download.open(offset, length, if_match, if_none_match)
+        try:
+            yield AsyncReader(download)
+        finally:
+            await download.close()
+
+    @overload
+    def list(self, bucket: str, prefix: str = "", *, after: str | None = None) -> AsyncIterator[ObjectInfo]: ...
+
+    @overload
+    def list(
+        self, bucket: str, prefix: str = "", *, delimiter: str | None, after: str | None = None
+    ) -> AsyncIterator[ObjectInfo | Prefix]: ...
+
+    async def list(
+        self, bucket: str, prefix: str = "", *, delimiter: str | None = None, after: str | None = None
+    ) -> AsyncIterator[ObjectInfo | Prefix]:
+        """The objects whose keys begin with `prefix`, in order, fetched a page at a time."""
+        pager = self._pager(bucket, prefix, delimiter, after)
+        while pager.has_more:
+            for entry in await pager.next_page():
+                yield entry
+
+    async def aclose(self) -> None:
+        await self._driver.transport.aclose()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.aclose()

@@ -1,0 +1,190 @@
+"""The SDK's operations, each written once for both clients.
+
+`AsyncClient` inherits them. `Client` runs them on the blocking driver, so they may wait only through the session and
+its driver, never on asyncio itself.
+"""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from pathlib import Path
+
+from zigzag_client import _wire as wire
+from zigzag_client._download import AsyncReader, Download
+from zigzag_client._errors import NoSuchBucketError, OutcomeUnknownError
+from zigzag_client._files import AtomicFile
+from zigzag_client._listing import Pager
+from zigzag_client._pieces import PIECE_SIZE_BYTES, Progress
+from zigzag_client._session import Call, Session
+from zigzag_client._settings import StrPath
+from zigzag_client._upload import Source, prepare_upload
+from zigzag_client.models import Bucket, BucketList, ClusterStatus, Layout, ObjectInfo, ObjectPage
+
+
+class Operations:
+    def __init__(self, session: Session) -> None:
+        self._session = session
+
+    async def create_bucket(self, bucket: str) -> Bucket:
+        """Make the bucket, unless it is there already."""
+        return await self._json(Bucket, Call("PUT", wire.bucket_path(bucket)))
+
+    async def delete_bucket(self, bucket: str) -> None:
+        """Delete the bucket, which must be empty."""
+        try:
+            await self._session.fetch(Call("DELETE", wire.bucket_path(bucket)))
+        except OutcomeUnknownError as error:
+            if not isinstance(error.__cause__, NoSuchBucketError):  # Gone is what was asked for.
+                raise
+
+    async def buckets(self) -> list[Bucket]:
+        """Every bucket, by name."""
+        return (await self._json(BucketList, Call("GET", "/v1/buckets"))).buckets
+
+    async def put(
+        self,
+        bucket: str,
+        key: str,
+        data: Source,
+        *,
+        content_type: str | None = None,
+        metadata: Mapping[str, str] | None = None,
+        if_match: str | None = None,
+        if_none_match: str | None = None,
+        progress: Progress | None = None,
+    ) -> ObjectInfo:
+        """Store bytes, the rest of a binary file, or an iterable of bytes. Returns once it is on stable storage."""
+        path = wire.object_path(bucket, key)
+        headers = wire.description_headers(content_type, metadata) | wire.condition_headers(if_match, if_none_match)
+        upload = await prepare_upload(self._session.driver, data, progress)
+        stored = await self._json(ObjectInfo, Call("PUT", path, headers, upload))
+        upload.verify(stored)
+        return stored
+
+    async def put_file(
+        self,
+        bucket: str,
+        key: str,
+        path: StrPath,
+        *,
+        content_type: str | None = None,
+        metadata: Mapping[str, str] | None = None,
+        if_match: str | None = None,
+        if_none_match: str | None = None,
+        progress: Progress | None = None,
+    ) -> ObjectInfo:
+        """Store the file at `path`."""
+        offload, opened = self._session.driver.offload, ExitStack()
+        try:
+            file = await offload(lambda: opened.enter_context(Path(path).open("rb", buffering=0)))  # noqa: SIM115
+            return await self.put(
+                bucket,
+                key,
+                file,
+                content_type=content_type,
+                metadata=metadata,
+                if_match=if_match,
+                if_none_match=if_none_match,
+                progress=progress,
+            )
+        finally:
+            await offload(opened.close)
+
+    async def get(
+        self,
+        bucket: str,
+        key: str,
+        *,
+        offset: int = 0,
+        length: int | None = None,
+        if_match: str | None = None,
+        if_none_match: str | None = None,
+        progress: Progress | None = None,
+    ) -> bytes:
+        """The object's bytes, or up to `length` of them from `offset`. A negative offset counts from the end."""
+        download = Download(self._session, bucket, key, progress)
+        await download.open(offset, length, if_match, if_none_match)
+        try:
+            return await AsyncReader(download).read()
+        finally:
+            await download.close()
+
+    async def get_file(
+        self,
+        bucket: str,
+        key: str,
+        path: StrPath,
+        *,
+        if_match: str | None = None,
+        if_none_match: str | None = None,
+        progress: Progress | None = None,
+    ) -> ObjectInfo:
+        """Save the object at `path`, which changes only once the whole object has arrived and is verified."""
+        download = Download(self._session, bucket, key, progress)
+        await download.open(0, None, if_match, if_none_match)
+        try:
+            await self._save(download, AtomicFile(path))
+        finally:
+            await download.close()
+        return download.info
+
+    async def stat(
+        self, bucket: str, key: str, *, if_match: str | None = None, if_none_match: str | None = None
+    ) -> ObjectInfo:
+        """Describe the object, without its bytes."""
+        call = Call("HEAD", wire.object_path(bucket, key), wire.condition_headers(if_match, if_none_match))
+        reply, _ = await self._session.fetch(call)
+        info, _ = wire.parse_object_headers(key, reply.status, reply.headers)
+        return info
+
+    async def delete(
+        self, bucket: str, key: str, *, if_match: str | None = None, if_none_match: str | None = None
+    ) -> None:
+        """Delete the object, if it is there."""
+        call = Call("DELETE", wire.object_path(bucket, key), wire.condition_headers(if_match, if_none_match))
+        await self._session.fetch(call)
+
+    async def list_page(
+        self,
+        bucket: str,
+        prefix: str = "",
+        *,
+        delimiter: str | None = None,
+        after: str | None = None,
+        limit: int | None = None,
+    ) -> ObjectPage:
+        """One page of a listing. Pass its `next` as `after` for the following one."""
+        query = wire.query(prefix=prefix, delimiter=delimiter, after=after, limit=limit)
+        return await self._json(ObjectPage, Call("GET", f"{wire.bucket_path(bucket)}/objects{query}"))
+
+    async def layout(self, bucket: str, key: str) -> Layout:
+        """The object's extents, and the node that holds each of their chunks."""
+        return await self._json(Layout, Call("GET", wire.object_path(bucket, key, "layout")))
+
+    async def cluster(self) -> ClusterStatus:
+        """The cluster's health, nodes and repair counters."""
+        return await self._json(ClusterStatus, Call("GET", "/v1/cluster"))
+
+    async def _json(self, model: type[wire.Model], call: Call) -> wire.Model:
+        _, content = await self._session.fetch(call)
+        return wire.parse_json(model, content)
+
+    def _pager(self, bucket: str, prefix: str, delimiter: str | None, after: str | None) -> Pager:
+        return Pager(lambda after: self.list_page(bucket, prefix, delimiter=delimiter, after=after), after)
+
+    async def _save(self, download: Download, file: AtomicFile) -> None:
+        offload = self._session.driver.offload
+        pieces: list[bytes] = []
+        gathered_bytes = 0
+        try:
+            await offload(file.open)
+            while piece := await download.next_piece():
+                pieces.append(piece)
+                gathered_bytes += len(piece)
+                if gathered_bytes >= PIECE_SIZE_BYTES:  # A trip to a thread costs more than one socket read.
+                    await offload(file.write, pieces)
+                    pieces, gathered_bytes = [], 0
+            await offload(file.write, pieces)
+            await offload(file.commit)
+        except BaseException:
+            await offload(file.discard)
+            raise
