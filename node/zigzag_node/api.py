@@ -1,0 +1,135 @@
+"""The node's HTTP routes. Each takes a signed message of `protocol.messages`; only `/v1/health` is open."""
+
+import asyncio
+from collections.abc import AsyncGenerator, Iterator
+from itertools import islice
+from typing import TypeVar
+
+from fastapi import FastAPI, Request, Response
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from zigzag_codec import Buffer
+from zigzag_node.heartbeat import Heart
+from zigzag_node.protocol.client import APPEND_HEADER, NodeClient
+from zigzag_node.protocol.messages import (
+    MAX_BLOCK_BYTES,
+    MAX_MESSAGE_BYTES,
+    Append,
+    ChunkRef,
+    Deletion,
+    Inspection,
+    Listing,
+    Order,
+    Outcome,
+    Read,
+    StoredChunk,
+    Verdict,
+    decode,
+    encode,
+)
+from zigzag_node.protocol.signing import Signer, verify_message
+from zigzag_node.reads import inspect_chunk, read_frames
+from zigzag_node.rebuild import rebuild
+from zigzag_node.runtime.bodies import StreamedResponse, read_body
+from zigzag_node.runtime.requests import RequestScope
+from zigzag_node.storage.store import ChunkStore
+from zigzag_node.uploads import Uploads
+
+T = TypeVar("T")
+
+_OPEN_PATHS = ("/v1/health",)
+_STEP_BYTES = 5 << 19  # More than any one block, so that a read within a block takes one trip to a thread.
+
+
+def create_app(
+    node_id: str, signer: Signer, store: ChunkStore, uploads: Uploads, client: NodeClient, heart: Heart
+) -> ASGIApp:
+    app = FastAPI(title="Zigzag node", openapi_url=None)
+
+    async def read_chunks(request: Request) -> Response:
+        frames = read_frames(store, await _message(request, list[Read]))
+        first, done = await asyncio.to_thread(_take_step, frames)
+        return Response(first) if done else StreamedResponse(first, _remaining_steps(frames))
+
+    async def append_block(request: Request) -> Response:
+        message = request.headers.get(APPEND_HEADER, "").encode()
+        verify_message(message, request.scope["message_hash"])
+        await uploads.append(decode(Append, message), await read_body(request, MAX_BLOCK_BYTES))
+        return Response(status_code=204)
+
+    async def rebuild_chunks(request: Request) -> Response:
+        return _reply(list[Outcome], await rebuild(store, client, await _message(request, list[Order])))
+
+    async def inspect_chunks(request: Request) -> Response:
+        asked = await _message(request, Inspection)
+        verdicts = await asyncio.to_thread(lambda: [inspect_chunk(store, each, asked.deep) for each in asked.chunks])
+        return _reply(list[Verdict], verdicts)
+
+    async def list_chunks(request: Request) -> Response:
+        listing = await _message(request, Listing)
+        chunks = await asyncio.to_thread(lambda: list(islice(store.scan(listing.after), listing.limit)))
+        return _reply(list[StoredChunk], chunks)
+
+    async def delete_chunks(request: Request) -> Response:
+        await asyncio.to_thread(store.delete, await _message(request, list[Deletion]))
+        return Response(status_code=204)
+
+    async def list_uploads(_: Request) -> Response:
+        return _reply(list[ChunkRef], uploads.unfinished())
+
+    async def abandon_uploads(request: Request) -> Response:
+        await uploads.abandon(await _message(request, list[ChunkRef]))
+        return Response(status_code=204)
+
+    async def ping(_: Request) -> Response:
+        return Response(status_code=204)
+
+    async def health(_: Request) -> Response:
+        return Response("ok\n") if heart.admitted else Response("No coordinator has admitted this node yet.\n", 503)
+
+    # Plain routes: a message is checked against its signature before it is parsed, so FastAPI must not parse it.
+    app.add_route("/v1/chunks/read", read_chunks, ["POST"])
+    app.add_route("/v1/chunks/append", append_block, ["POST"])
+    app.add_route("/v1/chunks/rebuild", rebuild_chunks, ["POST"])
+    app.add_route("/v1/chunks/inspect", inspect_chunks, ["POST"])
+    app.add_route("/v1/chunks/list", list_chunks, ["POST"])
+    app.add_route("/v1/chunks/delete", delete_chunks, ["POST"])
+    app.add_route("/v1/uploads/list", list_uploads, ["POST"])
+    app.add_route("/v1/uploads/abandon", abandon_uploads, ["POST"])
+    app.add_route("/v1/ping", ping, ["POST"])
+    app.add_route("/v1/health", health, ["GET"])
+
+    async def authenticated(scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["path"] not in _OPEN_PATHS:
+            scope["message_hash"] = signer.verify(node_id, scope["path"], Request(scope).headers.get("authorization"))
+        await app.router(scope, receive, send)  # RequestScope does the job of FastAPI's own middleware.
+
+    return RequestScope(authenticated)
+
+
+async def _message(request: Request, kind: type[T]) -> T:
+    message = await read_body(request, MAX_MESSAGE_BYTES)
+    verify_message(message, request.scope["message_hash"])
+    return decode(kind, message)
+
+
+def _reply(kind: type[T], message: T) -> Response:
+    return Response(encode(kind, message), media_type="application/json")
+
+
+def _take_step(frames: Iterator[Buffer]) -> tuple[bytes, bool]:
+    """The next stretch of a reply, and whether it is the last."""
+    pieces, total = [], 0
+    for piece in frames:
+        pieces.append(piece)
+        total += len(piece)
+        if total >= _STEP_BYTES:
+            return b"".join(pieces), False
+    return b"".join(pieces), True
+
+
+async def _remaining_steps(frames: Iterator[Buffer]) -> AsyncGenerator[Buffer, None]:
+    done = False
+    while not done:
+        step, done = await asyncio.to_thread(_take_step, frames)
+        yield step

@@ -1,0 +1,74 @@
+"""Tells the coordinators that this node is alive. The first heartbeat is also how a node joins."""
+
+import asyncio
+import secrets
+from collections import deque
+from contextlib import suppress
+from typing import NoReturn
+
+from zigzag_codec import active_kernel
+from zigzag_node.errors import DiskError, ServiceError
+from zigzag_node.protocol.client import NodeClient
+from zigzag_node.protocol.messages import Heartbeat, Welcome
+from zigzag_node.runtime.logs import log
+from zigzag_node.runtime.tasks import repeat
+from zigzag_node.settings import NodeSettings
+from zigzag_node.storage.identity import FILE_NAME, Identity
+from zigzag_node.storage.store import ChunkStore
+
+_RETRY_S = 0.2
+_MIN_TIMEOUT_S = 1.5
+
+
+class Heart:
+    def __init__(self, settings: NodeSettings, identity: Identity, store: ChunkStore, client: NodeClient) -> None:
+        self._settings, self._identity, self._store, self._client = settings, identity, store, client
+        self._coordinators = deque(settings.coordinator.split(","))  # The one that last answered comes first.
+        self._boot = secrets.token_hex(8)
+        self.admitted = False
+
+    async def run(self) -> NoReturn:
+        await repeat("heartbeat", self._beat, _RETRY_S)
+
+    async def _beat(self) -> None:
+        heartbeat = await asyncio.to_thread(self._describe)
+        try:
+            welcome = await self._client.heartbeat(self._coordinators[0], heartbeat, _MIN_TIMEOUT_S)
+        except ServiceError:
+            self._coordinators.rotate(-1)
+            raise
+        if (welcome.cluster, welcome.witness) != (self._identity.cluster, self._identity.witness):
+            await asyncio.to_thread(self._remember, welcome)
+        if not self.admitted:
+            self.admitted = True
+            log("joined", name=self._identity.name, cluster=welcome.cluster)
+        await asyncio.sleep(max(0, welcome.interval_s - _RETRY_S))
+
+    def _describe(self) -> Heartbeat:
+        """This touches the disk on purpose: a node whose disk hangs or vanishes falls silent, and is rebuilt."""
+        identity, settings, store = self._identity, self._settings, self._store
+        if not (settings.dir / FILE_NAME).exists():
+            raise DiskError(f"{settings.dir} no longer holds this node's identity. Restart the node.")
+        return Heartbeat(
+            id=identity.id,
+            boot=self._boot,
+            cluster=identity.cluster,
+            name=identity.name,
+            url=settings.advertised_url,
+            zone=settings.zone,
+            free_bytes=store.free_bytes(),
+            writable=store.is_writable(),
+            empty=not self.admitted and next(store.scan(), None) is None,
+            kernel=active_kernel(),
+            witness=identity.witness,
+        )
+
+    def _remember(self, welcome: Welcome) -> None:
+        joining = welcome.cluster != self._identity.cluster
+        witness = welcome.witness if joining else welcome.witness or self._identity.witness
+        identity = self._identity.model_copy(update={"cluster": welcome.cluster, "witness": witness})
+        if identity != self._identity:
+            # A full or read-only disk can't record the witness, but it should go on serving its chunks.
+            with suppress(*(() if joining else (DiskError,))), self._store.writing():
+                identity.save(self._settings.dir)
+            self._identity, self._store.cluster = identity, identity.cluster

@@ -1,0 +1,174 @@
+"""The JSON messages of the node protocol. Its version is the first part of every path.
+
+Unknown fields are ignored and new ones have defaults, so a cluster can be upgraded one process at a time.
+"""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import Field, TypeAdapter, ValidationError
+
+from zigzag_node.errors import InvalidArgumentError
+from zigzag_node.geometry import Segment
+
+T = TypeVar("T")
+
+COORDINATOR = "coordinator"  # The audience of a heartbeat's signature; a node's is its id.
+HEARTBEAT_PATH = "/v1/internal/heartbeat"
+MAX_MESSAGE_BYTES = 4 << 20
+MAX_BLOCK_BYTES = 8 << 20
+
+CHUNK_NAME = re.compile(r"([0-9a-f]{24})\.(\d\d)")
+SegmentId = Annotated[str, Field(pattern=r"^[0-9a-f]{24}$")]
+Fault = Literal["missing", "damaged", "unreachable"]
+Method = Literal["half", "full", "copy"]
+
+
+def chunk_name(segment_id: str, index: int) -> str:
+    return f"{segment_id}.{index:02}"
+
+
+@dataclass(frozen=True, slots=True)
+class Address:
+    id: str
+    url: str
+
+
+@dataclass(frozen=True, slots=True)
+class ChunkRef:
+    segment: SegmentId
+    index: int
+    digest: str | None = None  # If given, any other contents count as damage.
+
+
+@dataclass(frozen=True, slots=True)
+class Read:
+    """A range of a chunk; or, with `lost`, this chunk's part in the repair of that one."""
+
+    chunk: ChunkRef
+    offset: int = 0
+    length: int | None = None
+    lost: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Append:
+    """Goes with each block of a new chunk. The one that carries `digest` seals the chunk, and may have no block."""
+
+    segment: Segment  # Its size counts only in the seal.
+    index: int
+    offset: int
+    reserve_bytes: int = 0  # Refuse the block if it would leave less than this free.
+    digest: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Inspection:
+    chunks: list[ChunkRef]
+    deep: bool = False  # Read every block from the disk, not only the footer and the table.
+
+
+@dataclass(frozen=True, slots=True)
+class Verdict:
+    """Either a fault, or what the chunk's footer says."""
+
+    fault: Fault | None = None
+    segment: Segment | None = None
+    digest: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Listing:
+    after: str = ""  # A chunk's name, or the start of one.
+    limit: Annotated[int, Field(ge=1, le=10_000)] = 1000
+
+
+@dataclass(frozen=True, slots=True)
+class StoredChunk:
+    segment: str
+    index: int
+    stamp: int  # Changes whenever the file is replaced.
+    age_s: float
+
+
+@dataclass(frozen=True, slots=True)
+class Deletion:
+    segment: SegmentId
+    index: int
+    stamp: int | None = None  # If given, spare a file that has been replaced since it was listed.
+
+
+@dataclass(frozen=True, slots=True)
+class Source:
+    node: Address
+    index: int
+    digest: str
+
+
+@dataclass(frozen=True, slots=True)
+class Order:
+    """Tells a target to produce one chunk: from half of k+1 helpers, from all of k, or as a copy of one."""
+
+    segment: Segment
+    index: int
+    digest: str
+    method: Method
+    sources: list[Source]
+
+
+@dataclass(slots=True)
+class Outcome:
+    error: str | None = None  # None once the chunk is durable on the target.
+    faults: dict[int, Fault] = field(default_factory=dict)  # By the index of the source at fault.
+    bytes_downloaded: int = 0
+    bytes_read: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class Witness:
+    """A point that the catalog is known to have reached. A catalog that hasn't reached it is an older copy."""
+
+    generation: int
+    run: str
+    sequence: int
+
+
+@dataclass(frozen=True, slots=True)
+class Heartbeat:
+    id: str
+    boot: str  # Changes with every start of the process.
+    cluster: str | None
+    name: str
+    url: str
+    zone: str
+    free_bytes: int
+    writable: bool
+    empty: bool
+    kernel: str
+    witness: Witness | None
+
+
+@dataclass(frozen=True, slots=True)
+class Welcome:
+    cluster: str
+    interval_s: float
+    witness: Witness | None
+
+
+_adapter: Callable[[Any], TypeAdapter[Any]] = cache(TypeAdapter)
+
+
+def encode(kind: type[T], message: T) -> bytes:
+    return _adapter(kind).dump_json(message, exclude_defaults=True)
+
+
+def decode(kind: type[T], raw: bytes | bytearray | str) -> T:
+    try:
+        message: T = _adapter(kind).validate_json(raw)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        raise InvalidArgumentError(f"Malformed message at {problem['loc']}: {problem['msg']}.") from None
+    return message

@@ -1,0 +1,88 @@
+"""uvicorn's HTTP connection, with the bounds that it lacks.
+
+A peer can hold neither memory nor a socket by sending endless headers, by never finishing them, or by never reading its
+reply. The request's body is bounded where it is read, in `bodies`.
+"""
+
+import asyncio
+from typing import ClassVar, Self
+
+from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
+
+MAX_HEAD_BYTES = 64 << 10
+
+
+class BoundedConnection(HttpToolsProtocol):
+    stall_timeout_s: ClassVar[float]
+    max_connections: ClassVar[int]
+
+    _head_bytes: int | None = 0  # None while a body is arriving.
+    _head_timer: asyncio.TimerHandle | None = None
+    _write_timer: asyncio.TimerHandle | None = None
+
+    @classmethod
+    def bounded_by(cls, stall_timeout_s: float, max_connections: int) -> type[Self]:
+        return type(cls.__name__, (cls,), {"stall_timeout_s": stall_timeout_s, "max_connections": max_connections})
+
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        super().connection_made(transport)
+        self._over_limit = len(self.connections) > self.max_connections
+        self._await_head(1 if self._over_limit else self.stall_timeout_s)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        for timer in self._head_timer, self._write_timer:
+            if timer:
+                timer.cancel()
+        super().connection_lost(exc)
+
+    def data_received(self, data: bytes) -> None:
+        if self._over_limit:
+            self._refuse(503, "SlowDown", f"This server is at its limit of {self.max_connections} connections.")
+            return
+        in_head = self._head_bytes is not None
+        cycle = self.cycle
+        super().data_received(data)
+        if self._head_bytes is not None and in_head and cycle is self.cycle:  # All of `data` was an unfinished head.
+            self._head_bytes += len(data)
+            if self._head_bytes > MAX_HEAD_BYTES:
+                self._refuse(431, "HeadersTooLarge", f"A request's headers may take {MAX_HEAD_BYTES} bytes.")
+        if not self._head_timer and (self.cycle is None or self.cycle.response_complete):
+            self._await_head(self.stall_timeout_s)  # Any byte disarms uvicorn's own keep-alive timer.
+
+    def on_headers_complete(self) -> None:
+        self._head_bytes = None
+        if self._head_timer:
+            self._head_timer.cancel()
+            self._head_timer = None
+        super().on_headers_complete()
+
+    def on_message_complete(self) -> None:
+        self._head_bytes = 0
+        super().on_message_complete()
+
+    def pause_writing(self) -> None:
+        super().pause_writing()
+        self._watch_writes(None)
+
+    def resume_writing(self) -> None:
+        super().resume_writing()
+        if self._write_timer:
+            self._write_timer.cancel()
+
+    def _await_head(self, timeout_s: float) -> None:
+        self._head_timer = self.loop.call_later(timeout_s, self.transport.close)
+
+    def _watch_writes(self, unsent_before: int | None) -> None:
+        unsent = self.transport.get_write_buffer_size()
+        if unsent == unsent_before:
+            self.transport.abort()
+        else:
+            self._write_timer = self.loop.call_later(self.stall_timeout_s, self._watch_writes, unsent)
+
+    def _refuse(self, status: int, code: str, message: str) -> None:
+        if not self.transport.is_closing():
+            body = f'{{"code": "{code}", "message": "{message}"}}'
+            head = f"content-type: application/json\r\ncontent-length: {len(body)}\r\nconnection: close\r\n"
+            retry = "retry-after: 1\r\n" if status == 503 else ""
+            self.transport.write(STATUS_LINE[status] + f"{head}{retry}\r\n{body}".encode())
+            self.transport.close()

@@ -1,0 +1,100 @@
+"""Runs an ASGI application as a process: socket, event loop, TLS and signals."""
+
+import asyncio
+import ctypes
+import resource
+import signal
+import socket
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractAsyncContextManager, contextmanager, suppress
+
+import uvicorn
+import uvloop
+from starlette.types import ASGIApp
+
+from zigzag_node.errors import StartupError
+from zigzag_node.runtime.connection import BoundedConnection
+from zigzag_node.runtime.logs import configure_logs, log
+from zigzag_node.runtime.settings import ServiceSettings
+
+_KEEP_ALIVE_S = 65  # Longer than clients keep an idle connection, so that they are the ones to close it.
+_SHUTDOWN_S = 20
+_WORKER_THREADS = 24
+
+
+def listen(host: str, port: int) -> socket.socket:
+    try:
+        return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    except OSError as error:
+        cause = str(error.strerror).partition(" (while")[0]
+        raise StartupError(f"Can't listen on {host} port {port}: {cause}. Choose another --port or --host.") from error
+
+
+def run_service(
+    settings: ServiceSettings, port: int, application: Callable[[], AbstractAsyncContextManager[ASGIApp]]
+) -> None:
+    """Serve until SIGINT or SIGTERM, then let running requests finish."""
+    configure_logs(settings.log_level)
+    _tune_process()
+
+    async def serve() -> None:
+        asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_WORKER_THREADS, "worker"))
+        with listen(settings.host, port) as listener:
+            async with application() as app:
+                server = _Server(_configure(settings, app))
+                server.stall_timeout_s = settings.stall_timeout
+                log("listening", url=settings.url_of(settings.host, port))
+                await server.serve([listener])
+
+    uvloop.run(serve())
+
+
+def _configure(settings: ServiceSettings, app: ASGIApp) -> uvicorn.Config:
+    config = uvicorn.Config(
+        app,
+        http=BoundedConnection.bounded_by(settings.stall_timeout, settings.max_connections),
+        ws="none",
+        lifespan="off",
+        interface="asgi3",
+        log_config=None,
+        access_log=False,
+        proxy_headers=False,
+        server_header=False,
+        timeout_keep_alive=_KEEP_ALIVE_S,
+        timeout_graceful_shutdown=_SHUTDOWN_S,
+        ssl_certfile=settings.tls_cert,
+        ssl_keyfile=settings.tls_key,
+    )
+    try:
+        config.load()
+    except OSError as error:
+        raise StartupError(f"Can't load {settings.tls_cert} with {settings.tls_key}: {error.strerror}.") from error
+    return config
+
+
+class _Server(uvicorn.Server):
+    stall_timeout_s: float
+
+    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        self.lifespan.state["stall_timeout_s"] = self.stall_timeout_s  # Reaches each request as `scope["state"]`.
+        await super().startup(sockets)
+
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        """uvicorn would raise the signal again once it has stopped, and so skip the application's own clean-up."""
+        for number in signal.SIGINT, signal.SIGTERM:
+            asyncio.get_running_loop().add_signal_handler(number, self.handle_exit, number, None)
+        yield
+
+
+def _tune_process() -> None:
+    with suppress(ValueError, OSError):
+        _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+    with suppress(AttributeError, OSError):  # Only glibc has these.
+        mallopt = ctypes.CDLL(None).mallopt
+        # Left alone, it maps and unmaps every block-sized buffer, and the page faults cost more than the copying.
+        mallopt(-3, 32 << 20)  # M_MMAP_THRESHOLD
+        mallopt(-1, 64 << 20)  # M_TRIM_THRESHOLD
+        mallopt(-8, 1)  # M_ARENA_MAX: the GIL serialises allocation anyway, and each arena keeps its own slack.

@@ -1,0 +1,49 @@
+"""Puts a node together and runs it."""
+
+import asyncio
+import socket
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from starlette.types import ASGIApp
+
+from zigzag_node.api import create_app
+from zigzag_node.errors import StartupError
+from zigzag_node.heartbeat import Heart
+from zigzag_node.protocol.client import NodeClient
+from zigzag_node.protocol.signing import Signer
+from zigzag_node.runtime.server import run_service
+from zigzag_node.runtime.tasks import background
+from zigzag_node.settings import NodeSettings
+from zigzag_node.storage.durable import lock_directory
+from zigzag_node.storage.identity import Identity
+from zigzag_node.storage.store import ChunkStore
+from zigzag_node.uploads import Uploads
+
+
+def run_node(settings: NodeSettings) -> None:
+    secret, tls = settings.read_secret(), settings.client_tls()
+
+    @asynccontextmanager
+    async def application() -> AsyncIterator[ASGIApp]:
+        identity, store = await asyncio.to_thread(_open_disk, settings)
+        async with NodeClient(secret, tls) as client:
+            heart, uploads = Heart(settings, identity, store, client), Uploads(store)
+            async with background(heart.run()):
+                yield create_app(identity.id, Signer(secret), store, uploads, client, heart)
+
+    with lock_directory(settings.dir):
+        run_service(settings, settings.port, application)
+
+
+def _open_disk(settings: NodeSettings) -> tuple[Identity, ChunkStore]:
+    try:
+        identity = Identity.load_or_create(settings.dir, settings.name or f"{socket.gethostname()}-{settings.port}")
+        if settings.name and settings.name != identity.name:
+            identity = identity.model_copy(update={"name": settings.name})
+            identity.save(settings.dir)
+    except OSError as error:
+        raise StartupError(f"Can't use the folder {settings.dir}: {error.strerror}.") from error
+    store = ChunkStore(settings.dir)
+    store.cluster = identity.cluster
+    return identity, store

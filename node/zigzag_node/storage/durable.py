@@ -1,0 +1,52 @@
+"""File operations that survive a power cut: contents are synced before their name is published, then the name."""
+
+import fcntl
+import os
+from pathlib import Path
+from typing import IO
+
+from zigzag_node.errors import StartupError
+
+
+def sync_directory(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def make_directory(path: Path) -> None:
+    """Create a directory and any missing parents."""
+    if not path.is_dir():
+        make_directory(path.parent)
+        path.mkdir(mode=0o700, exist_ok=True)
+        sync_directory(path.parent)
+
+
+def replace_file(path: Path, contents: bytes) -> None:
+    """Write a small file that only its owner can read. A crash leaves the old contents or the new."""
+    draft = path.with_name(f"{path.name}.{os.getpid()}.new")
+    with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
+        file.write(contents)
+        file.flush()
+        os.fsync(file.fileno())
+    draft.replace(path)
+    sync_directory(path.parent)
+
+
+def lock_directory(path: Path) -> IO[bytes]:
+    """Create a directory and keep other processes out of it until the result is closed."""
+    try:
+        make_directory(path)
+        lock_path = path / "lock"
+        # A disk that has turned read-only must still open: its chunks can be read.
+        lock = lock_path.open("rb" if lock_path.exists() else "wb")
+    except OSError as error:
+        raise StartupError(f"Can't use the folder {path}: {error.strerror}.") from error
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        lock.close()
+        raise StartupError(f"The folder {path} is in use by another Zigzag process.") from None
+    return lock

@@ -1,0 +1,39 @@
+"""Who a node is. That lives on its disk, so it follows the disk to any address."""
+
+import secrets
+from pathlib import Path
+from typing import Literal, Self
+
+from pydantic import BaseModel, ValidationError
+
+from zigzag_node.errors import StartupError
+from zigzag_node.protocol.messages import Witness
+from zigzag_node.storage.durable import replace_file
+
+FILE_NAME = "node.json"
+
+
+class Identity(BaseModel, frozen=True):
+    version: Literal[1] = 1
+    id: str
+    name: str
+    cluster: str | None = None  # Until a coordinator has admitted the node.
+    witness: Witness | None = None
+
+    @classmethod
+    def load_or_create(cls, folder: Path, default_name: str) -> Self:
+        path = folder / FILE_NAME
+        try:
+            return cls.model_validate_json(path.read_bytes())
+        except FileNotFoundError:
+            identity = cls(id=secrets.token_hex(8), name=default_name)
+            identity.save(folder)
+            return identity
+        except ValidationError as error:
+            raise StartupError(
+                f"{path} is damaged, or was written by a newer release ({error.errors()[0]['msg']}). "
+                "If it is damaged, remove it: the node then joins as a new one and offers the chunks that it holds."
+            ) from error
+
+    def save(self, folder: Path) -> None:
+        replace_file(folder / FILE_NAME, self.model_dump_json(indent=2).encode())

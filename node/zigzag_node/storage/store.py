@@ -1,0 +1,135 @@
+"""The chunks on one disk.
+
+Invariant: a file under `chunks/` is whole and durable. It is written under `staging/`, synced, and only then renamed.
+"""
+
+import errno
+import os
+import secrets
+import shutil
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from zigzag_node.errors import ChunkDamagedError, ChunkMissingError, DiskError, DiskFullError
+from zigzag_node.protocol.messages import CHUNK_NAME, ChunkRef, Deletion, StoredChunk, chunk_name
+from zigzag_node.storage.chunk_file import ChunkReader, ChunkWriter, Footer
+from zigzag_node.storage.durable import make_directory, sync_directory
+
+# Segment ids count up, so dropping their last three hex digits groups 4,096 of them in a folder, in listing order.
+_FOLDER_NAME_LENGTH = 21
+
+
+class ChunkStore:
+    def __init__(self, folder: Path) -> None:
+        self.cluster: str | None = None
+        self._chunks, self._staging = folder / "chunks", folder / "staging"
+        self._names = threading.Lock()  # Orders publishing against deleting.
+        self._write_failed = False
+        shutil.rmtree(self._staging, ignore_errors=True)
+        with suppress(DiskError), self.writing():
+            make_directory(self._chunks)
+            make_directory(self._staging)
+            sync_directory(self._chunks)  # A killed process may have left a folder whose name isn't durable yet.
+
+    @contextmanager
+    def open(self, chunk: ChunkRef) -> Iterator[ChunkReader]:
+        """Open a chunk, provided that the file is the one that was asked for."""
+        label = f"Chunk {chunk.index} of segment {chunk.segment}"
+        try:
+            descriptor = os.open(self._path(chunk.segment, chunk.index), os.O_RDONLY)
+            try:
+                if hasattr(os, "posix_fadvise"):  # Read-ahead would fetch the rows that a half read skips.
+                    os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_RANDOM)
+                reader = ChunkReader(descriptor)
+                footer = reader.footer
+                named = (footer.cluster, footer.segment.id, footer.index) == (self.cluster, chunk.segment, chunk.index)
+                if not named or chunk.digest not in (None, footer.digest):
+                    raise ChunkDamagedError("the file holds another chunk")
+                yield reader
+            finally:
+                os.close(descriptor)
+        except FileNotFoundError:
+            raise ChunkMissingError(f"{label} is missing.") from None
+        except ChunkDamagedError as error:
+            raise ChunkDamagedError(f"{label} is damaged: {error}.") from None
+        except OSError as error:
+            out_of_resources = error.errno in (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
+            kind = DiskError if out_of_resources else ChunkDamagedError
+            raise kind(f"{label} can't be read: {error.strerror}.") from error
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Name the cause of a failed write, and keep new chunks away until the disk works again."""
+        try:
+            yield
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                raise DiskFullError("The disk is full.") from error
+            self._write_failed = True
+            raise DiskError(f"The disk can't be written: {error.strerror}.") from error
+
+    def create(self, k: int) -> ChunkWriter:
+        with self.writing():
+            return ChunkWriter(self._staging / secrets.token_hex(8), k)
+
+    def publish(self, finished: Sequence[tuple[ChunkWriter, Footer]]) -> None:
+        """Make finished chunks durable under their names, replacing any earlier files."""
+        with self.writing():
+            for writer, _ in finished:
+                writer.sync()
+            paths = [self._path(footer.segment.id, footer.index) for _, footer in finished]
+            with self._names:
+                for (writer, _), path in zip(finished, paths, strict=True):
+                    make_directory(path.parent)
+                    writer.path.replace(path)
+            for folder in {path.parent for path in paths}:
+                sync_directory(folder)
+
+    def delete(self, deletions: Sequence[Deletion]) -> None:
+        """Not synced: a file that a power cut brings back is found by the next sweep."""
+        with self.writing():
+            for deletion in deletions:
+                path = self._path(deletion.segment, deletion.index)
+                with self._names, suppress(FileNotFoundError):
+                    if deletion.stamp in (None, path.stat().st_mtime_ns):
+                        path.unlink()
+                        with suppress(OSError):  # Unless it was the last, the folder stays.
+                            path.parent.rmdir()
+
+    def scan(self, after: str = "") -> Iterator[StoredChunk]:
+        """The chunk files whose names sort after `after`, in order."""
+        for folder in _sorted_names(self._chunks):
+            if folder < after[:_FOLDER_NAME_LENGTH]:
+                continue
+            for name in _sorted_names(self._chunks / folder):
+                if name > after and name[:_FOLDER_NAME_LENGTH] == folder and (match := CHUNK_NAME.fullmatch(name)):
+                    with suppress(FileNotFoundError):
+                        stat = (self._chunks / folder / name).stat()
+                        yield StoredChunk(match[1], int(match[2]), stat.st_mtime_ns, time.time() - stat.st_mtime)
+
+    def free_bytes(self) -> int:
+        return shutil.disk_usage(self._chunks.parent).free
+
+    def is_writable(self) -> bool:
+        if self._write_failed:
+            with suppress(OSError):
+                make_directory(self._staging)
+                probe = self._staging / "probe"
+                probe.write_bytes(b"probe")
+                sync_directory(self._staging)
+                probe.unlink()
+                self._write_failed = False
+        return not self._write_failed and os.access(self._staging, os.W_OK)
+
+    def _path(self, segment_id: str, index: int) -> Path:
+        return self._chunks.joinpath(segment_id[:_FOLDER_NAME_LENGTH], chunk_name(segment_id, index))
+
+
+def _sorted_names(folder: Path) -> list[str]:
+    try:
+        return sorted(os.listdir(folder))  # noqa: PTH208 - Thousands of names need no Path each.
+    except (FileNotFoundError, NotADirectoryError):
+        return []

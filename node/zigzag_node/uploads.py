@@ -1,0 +1,54 @@
+"""New chunks, which arrive one block to a request.
+
+The coordinator thus holds no request open while it waits for a slow client, and meets a failed node at the next block.
+"""
+
+import asyncio
+
+from zigzag_codec import MAX_K, MIN_K
+from zigzag_node.errors import ConflictError, DiskFullError, InvalidArgumentError
+from zigzag_node.protocol.messages import CHUNK_NAME, Append, ChunkRef, chunk_name
+from zigzag_node.storage.chunk_file import ChunkWriter, Footer
+from zigzag_node.storage.store import ChunkStore
+
+
+class Uploads:
+    def __init__(self, store: ChunkStore) -> None:
+        self._store = store
+        self._waiting: dict[ChunkRef, ChunkWriter] = {}  # For their next block.
+
+    def unfinished(self) -> list[ChunkRef]:
+        return list(self._waiting)
+
+    async def append(self, append: Append, block: bytes) -> None:
+        chunk = ChunkRef(append.segment.id, append.index)
+        if not CHUNK_NAME.fullmatch(chunk_name(chunk.segment, chunk.index)) or not MIN_K <= append.segment.k <= MAX_K:
+            raise InvalidArgumentError(f"{chunk} at k = {append.segment.k} names no chunk.")
+        writer = await asyncio.to_thread(self._write, self._waiting.pop(chunk, None), append, block)
+        if append.digest is None:
+            self._waiting[chunk] = writer
+
+    async def abandon(self, chunks: list[ChunkRef]) -> None:
+        for chunk in chunks:
+            if writer := self._waiting.pop(chunk, None):
+                await asyncio.to_thread(writer.discard)
+
+    def _write(self, writer: ChunkWriter | None, append: Append, block: bytes) -> ChunkWriter:
+        store = self._store
+        writer = writer or store.create(append.segment.k)
+        with store.writing():
+            try:
+                if store.cluster is None or writer.bytes_written != append.offset:
+                    raise ConflictError(f"This node holds {writer.bytes_written} of the chunk's {append.offset} bytes.")
+                if block:
+                    if store.free_bytes() - len(block) < append.reserve_bytes:
+                        raise DiskFullError("The disk is full, but for the room that is kept for repair.")
+                    writer.append(block)
+                if append.digest is not None:
+                    footer = Footer(store.cluster, append.segment, append.index, append.digest)
+                    writer.finish(footer)
+                    store.publish([(writer, footer)])
+            except BaseException:
+                writer.discard()
+                raise
+        return writer
