@@ -17,6 +17,15 @@ COMMANDS = {
     "up": "zigzag_cli.services:up",
     "node": "zigzag_cli.services:node",
     "coordinator": "zigzag_cli.services:coordinator",
+    "put": "zigzag_cli.put:put",
+    "get": "zigzag_cli.get:get",
+    "ls": "zigzag_cli.browse:ls",
+    "stat": "zigzag_cli.browse:stat",
+    "rm": "zigzag_cli.remove:rm",
+    "mb": "zigzag_cli.buckets:mb",
+    "rb": "zigzag_cli.buckets:rb",
+    "status": "zigzag_cli.status:status",
+    "demo": "zigzag_cli.demo:demo",
 }
 
 

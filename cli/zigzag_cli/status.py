@@ -1,0 +1,92 @@
+"""`zigzag status`."""
+
+from zigzag_cli.connection import DirOption, JsonOption, connect
+from zigzag_cli.messages import counted, format_size, printable
+from zigzag_cli.output import format_time, print_json, print_table
+from zigzag_client.models import ClusterStatus, NodeStatus, RepairCounters
+
+
+def status(as_json: JsonOption = False, directory: DirOption = None) -> None:
+    """Show the cluster's health, its nodes and its repairs."""
+    with connect(directory) as client:
+        cluster = client.cluster()
+    if as_json:
+        print_json(cluster)
+    else:
+        print_status(cluster)
+
+
+def print_status(cluster: ClusterStatus) -> None:
+    print(_health_sentence(cluster))
+    for notice in cluster.notices:
+        print(f"Notice: {printable(notice)}")
+    print()
+    print_table(
+        [
+            ("Code", f"({cluster.k + 2},{cluster.k}) Zigzag"),
+            ("Kernel", describe_kernels(cluster)),
+            ("Segments", f"{cluster.segments.total:,}"),
+            *_repair_rows(cluster.repair, cluster.k),
+        ],
+        "<<",
+    )
+    print()
+    header = ("NODE", "STATE", "ZONE", "CHUNKS", "USED", "FREE", "KERNEL", "URL")
+    print_table([header, *map(_node_row, cluster.nodes)], "<<<>>><<")
+
+
+def describe_kernels(cluster: ClusterStatus) -> str:
+    def describe(kernel: str) -> str:
+        return f"{kernel} ({'not compiled, so slower' if kernel == 'numpy' else 'compiled'})"
+
+    on_nodes = sorted({node.kernel for node in cluster.nodes if node.state == "up"})
+    if set(on_nodes) <= {cluster.kernel}:
+        return describe(cluster.kernel)
+    return f"{describe(cluster.kernel)} on the coordinator; {', '.join(map(describe, on_nodes))} on the nodes"
+
+
+def _health_sentence(cluster: ClusterStatus) -> str:
+    segments = cluster.segments
+    of_all = f"of {counted(segments.total, 'segment')}"
+    match cluster.health:
+        case "healthy":
+            return "Healthy: all data is readable, and would survive the loss of any two nodes."
+        case "degraded":
+            return (
+                f"Degraded: chunks are missing from {segments.degraded:,} {of_all}. "
+                "All data is readable, and would survive the loss of one more node."
+            )
+        case "critical":
+            return (
+                f"Critical: chunks are missing from {segments.degraded:,} {of_all}. "
+                "All data is readable, but some wouldn't survive the loss of another node."
+            )
+        case "unavailable":
+            return f"Unavailable: {segments.unavailable:,} {of_all} can't be read until nodes come back."
+
+
+def _repair_rows(repair: RepairCounters, k: int) -> list[tuple[str, str]]:
+    rebuilt = f"{counted(repair.chunks_rebuilt, 'chunk')} ({format_size(repair.bytes_rebuilt)})"
+    rows = [
+        ("Repair queue", counted(repair.queued, "segment")),
+        ("Rebuilt", f"{rebuilt}, {repair.full_decodes:,} by full decode"),
+    ]
+    if repair.bytes_rebuilt:
+        for label, size_bytes in (("Downloaded", repair.bytes_downloaded), ("Read from disk", repair.bytes_read)):
+            ratio = size_bytes / repair.bytes_rebuilt
+            rows.append((label, f"{format_size(size_bytes)}: {ratio:.2f} bytes per byte rebuilt (Reed-Solomon: {k})"))
+    if repair.chunks_moved:
+        rows.append(("Moved", f"{counted(repair.chunks_moved, 'chunk')} ({format_size(repair.bytes_moved)})"))
+    if repair.rate_bytes_per_s:
+        rows.append(("Rate limit", f"{format_size(repair.rate_bytes_per_s)}/s"))
+    return rows
+
+
+def _node_row(node: NodeStatus) -> tuple[str, ...]:
+    state: str = node.state
+    if node.draining:
+        state += ", draining"
+    if node.maintenance_until:
+        state += f", in maintenance until {format_time(node.maintenance_until)}"
+    used, free = format_size(node.used_bytes), format_size(node.free_bytes)
+    return node.name, state, node.zone or "-", f"{node.chunks:,}", used, free, node.kernel, node.url
