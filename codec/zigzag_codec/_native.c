@@ -25,10 +25,12 @@ static const struct kernel *find_kernel(const char *name)
     return NULL;
 }
 
-static bool check_instructions(const struct job *job, const struct slot *slots)
+/* Also counts the scratch rows that the plan uses. */
+static bool check_instructions(struct job *job, const struct slot *slots)
 {
     const struct slot scratch = {SCRATCH_ROWS, OUTPUT};
     size_t terms = 0;
+    job->scratch_rows = 0;
     for (size_t i = 0; i < job->instruction_count; i++) {
         const struct instruction instruction = job->instructions[i];
         if (instruction.op > STORE_CHECKED)
@@ -38,6 +40,8 @@ static bool check_instructions(const struct job *job, const struct slot *slots)
         const struct slot slot = instruction.slot == job->buffer_count ? scratch : slots[instruction.slot];
         if (instruction.row >= slot.rows)
             return REFUSE("Instruction %zu names row %d of %d.", i, instruction.row, slot.rows);
+        if (instruction.slot == job->buffer_count && instruction.row >= job->scratch_rows)
+            job->scratch_rows = instruction.row + 1u;
         if (instruction.op < STORE) {
             if (++terms > MAX_TERMS)
                 return REFUSE("Instruction %zu makes a step of more than %d terms.", i, MAX_TERMS);
@@ -106,16 +110,18 @@ static PyObject *run_on_views(const struct kernel *kernel, struct job *job, cons
         job->buffers[i] = views[i].buf;
         job->masks[i] = slots[i].role & MASKED ? mask : 0;
     }
-    job->scratch = calloc(SCRATCH_ROWS, job->tile_bytes);
-    if (job->scratch == NULL)
+    /* Zeroed, so that a plan which reads a row before storing it cannot leak the heap. */
+    uint8_t *allocation = calloc(1, job->scratch_rows * job->tile_bytes + CACHE_LINE_BYTES);
+    if (allocation == NULL)
         return PyErr_NoMemory();
+    job->scratch = allocation + -(uintptr_t)allocation % CACHE_LINE_BYTES;
 
     bool collided;
     Py_BEGIN_ALLOW_THREADS
     collided = run_job(kernel, job);
     Py_END_ALLOW_THREADS
 
-    free(job->scratch);
+    free(allocation);
     return PyBool_FromLong(collided);
 }
 

@@ -16,10 +16,11 @@
 
 enum {
     WORD_BYTES = 8,
+    CACHE_LINE_BYTES = 64,
     MAX_BUFFERS = 16,
     MAX_TERMS = 32, /* In one step. */
     SCRATCH_ROWS = 8,
-    TILE_BYTES = 4096, /* The plan runs over this much of every row, then moves right. */
+    TILE_BYTES = 16384, /* The plan runs over this much of every row, then moves right. */
 };
 
 enum op { ADD, SUBTRACT, STORE, STORE_HALF, STORE_CHECKED };
@@ -41,8 +42,9 @@ struct job {
     uint8_t *buffers[MAX_BUFFERS];
     uint64_t masks[MAX_BUFFERS];
     size_t row_bytes;
-    uint8_t *scratch; /* SCRATCH_ROWS rows of tile_bytes. */
     size_t tile_bytes;
+    size_t scratch_rows;
+    uint8_t *scratch; /* Its rows are one tile wide. */
 };
 
 struct step;
@@ -50,7 +52,6 @@ struct step;
 struct kernel {
     const char *name;
     bool (*supported)(void);
-    size_t strip_bytes; /* `sum` takes multiples of this. */
     bool (*sum)(const struct step *step, size_t begin, size_t end);
 };
 
