@@ -63,8 +63,8 @@ class Code:
                 f"Encoding takes {self.k} data blocks and 2 parity buffers, not {len(data)} and {len(parity)}."
             )
         row_bytes = _row_bytes("data[0]", data[0], self.rows)
-        buffers = _views("data", data, range(self.k), self.rows, row_bytes)
-        buffers += _views("parity", parity, range(2), self.rows, row_bytes, output=True)
+        buffers = _checked_each("data", data, range(self.k), self.rows, row_bytes)
+        buffers += _checked_each("parity", parity, range(2), self.rows, row_bytes, output=True)
         if run(_plans.encode(self.k), buffers, row_bytes, mask):
             raise MaskCollisionError
 
@@ -81,8 +81,8 @@ class Code:
                 f"out must name one or two missing blocks, but names {list(wanted)} with {list(present)} present."
             )
         row_bytes = _row_bytes(f"blocks[{present[0]}]", blocks[present[0]], self.rows)
-        buffers = _views("blocks", blocks, present, self.rows, row_bytes)
-        buffers += _views("out", out, wanted, self.rows, row_bytes, output=True)
+        buffers = _checked_each("blocks", blocks, present, self.rows, row_bytes)
+        buffers += _checked_each("out", out, wanted, self.rows, row_bytes, output=True)
         run(_plans.decode(self.k, present, wanted), buffers, row_bytes, mask)
 
     def repair_rows(self, lost: int, helper: int) -> tuple[int, ...]:
@@ -102,10 +102,10 @@ class Code:
         _check_mask(mask)
         rows_read = len(self.repair_rows(lost, helper))
         row_bytes = _row_bytes("rows", rows, rows_read)
-        source = _view("rows", rows, rows_read, row_bytes)
-        part = _view("out", out, self.rows // 2, row_bytes, output=True)
+        source = _checked("rows", rows, rows_read, row_bytes)
+        part = _checked("out", out, self.rows // 2, row_bytes, output=True)
         if lost < self.k:
-            part.cast("B")[:] = source.cast("B")
+            memoryview(part).cast("B")[:] = memoryview(source).cast("B")
         else:
             run(_plans.repair_read(self.k, lost, helper), [source, part], row_bytes, mask)
 
@@ -117,8 +117,8 @@ class Code:
         if parts.keys() != set(helpers):
             raise InvalidArgumentError(f"Repair of block {lost} takes parts from {helpers}, not from {list(parts)}.")
         row_bytes = _row_bytes("out", out, self.rows)
-        buffers = _views("parts", parts, helpers, self.rows // 2, row_bytes)
-        buffers.append(_view("out", out, self.rows, row_bytes, output=True))
+        buffers = _checked_each("parts", parts, helpers, self.rows // 2, row_bytes)
+        buffers.append(_checked("out", out, self.rows, row_bytes, output=True))
         run(_plans.repair(self.k, lost), buffers, row_bytes, mask)
 
     def _check_index(self, index: int) -> None:
@@ -141,7 +141,7 @@ def _row_bytes(name: str, buffer: Buffer, rows: int) -> int:
     return size_bytes // rows
 
 
-def _view(name: str, buffer: Buffer, rows: int, row_bytes: int, *, output: bool = False) -> memoryview:
+def _checked(name: str, buffer: Buffer, rows: int, row_bytes: int, *, output: bool = False) -> Buffer:
     view = memoryview(buffer)
     if view.nbytes != rows * row_bytes:
         raise InvalidArgumentError(
@@ -151,10 +151,10 @@ def _view(name: str, buffer: Buffer, rows: int, row_bytes: int, *, output: bool 
         raise InvalidArgumentError(f"{name} is not contiguous.")
     if output and view.readonly:
         raise InvalidArgumentError(f"{name} is an output, but it is read-only.")
-    return view
+    return buffer  # Not the view: a traceback would keep that alive, and the caller could not resize the buffer.
 
 
-def _views(
+def _checked_each(
     name: str,
     buffers: Sequence[Buffer] | Mapping[int, Buffer],
     indices: Sequence[int],
@@ -162,5 +162,5 @@ def _views(
     row_bytes: int,
     *,
     output: bool = False,
-) -> list[memoryview]:
-    return [_view(f"{name}[{index}]", buffers[index], rows, row_bytes, output=output) for index in indices]
+) -> list[Buffer]:
+    return [_checked(f"{name}[{index}]", buffers[index], rows, row_bytes, output=output) for index in indices]

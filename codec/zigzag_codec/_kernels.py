@@ -4,7 +4,7 @@ import os
 from functools import cache
 
 from zigzag_codec._errors import CodecError, InvalidArgumentError
-from zigzag_codec._program import Plan
+from zigzag_codec._program import Buffer, Plan
 
 try:
     import zigzag_codec._native as _native
@@ -29,7 +29,7 @@ def active_kernel() -> str:
     return name
 
 
-def run(plan: Plan, buffers: list[memoryview], row_bytes: int, mask: int) -> bool:
+def run(plan: Plan, buffers: list[Buffer], row_bytes: int, mask: int) -> bool:
     """Run a plan on the active kernel. Returns whether a checked step met a mask collision."""
     kernel = active_kernel()
     try:

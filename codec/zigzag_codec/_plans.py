@@ -97,7 +97,7 @@ def _decode_one(plan: PlanBuilder, k: int, lost: int, parity: int, wanted: tuple
         plan.step(target, known)
         if other in wanted:
             other_row = row ^ flipped_bit(k, lost)
-            terms = _parity_terms(k, other, other_row)
+            terms = list(_parity_terms(k, other, other_row))
             terms[lost] = target._replace(sign=terms[lost].sign)
             plan.step(Term(other, other_row), terms)
 
@@ -161,18 +161,18 @@ def _repair_parity(plan: PlanBuilder, k: int, lost: int) -> None:
         plan.step(unknown, [*right, *(term.times(-1) for term in solved)])
 
 
-def _parity_terms(k: int, parity: int, row: int) -> list[Term]:
+@cache
+def _parity_terms(k: int, parity: int, row: int) -> tuple[Term, ...]:
     """The terms of one row of P or Z, indexed by data block."""
     if parity == k:
-        return [Term(j, row) for j in range(k)]
-    return [Term(j, *zigzag_entry(k, j, row)) for j in range(k)]
+        return tuple(Term(j, row) for j in range(k))
+    return tuple(Term(j, *zigzag_entry(k, j, row)) for j in range(k))
 
 
 def _solve(k: int, parity: int, row: int, lost: int) -> tuple[Term, list[Term]]:
     """The lost block's term in one parity row, and the terms that sum to it."""
     terms = _parity_terms(k, parity, row)
-    unknown = terms.pop(lost)
-    return unknown, [Term(parity, row), *(term.times(-1) for term in terms)]
+    return terms[lost], [Term(parity, row), *(term.times(-1) for term in terms if term.block != lost)]
 
 
 def _other_parity(k: int, parity: int) -> int:

@@ -32,6 +32,9 @@ class Op(IntEnum):
     STORE_CHECKED = 4  # Also reports a collision if one of the terms is all ones.
 
 
+_OP_FOR_SIGN = {1: Op.ADD, -1: Op.SUBTRACT}
+
+
 class Role(IntFlag):
     INPUT = 0
     OUTPUT = 1
@@ -73,7 +76,7 @@ class PlanBuilder:
     def step(self, target: Term, terms: Iterable[Term], store: Op = Op.STORE) -> None:
         """Make `target`, sign included, equal the sum of `terms`."""
         for term in terms:
-            self._emit({1: Op.ADD, -1: Op.SUBTRACT}[term.sign * target.sign], term)
+            self._emit(_OP_FOR_SIGN[term.sign * target.sign], term)
         self._emit(store, target)
 
     def build(self) -> Plan:
