@@ -76,8 +76,23 @@ class NodeStatus(_Model):
     used_bytes: int
     free_bytes: int
     kernel: str = Field(description="The arithmetic in use: avx512, avx2, portable or numpy.")
+    writable: bool = True
     draining: bool = False
+    filling: bool = Field(default=False, description="New or returned, and still being given its share of chunks.")
     maintenance_until: datetime | None = None
+
+
+class NodeChange(_Model):
+    """What is left out stays as it is."""
+
+    draining: bool | None = Field(default=None, description="Copy its chunks to other nodes, and give it no new ones.")
+    maintenance_s: float | None = Field(
+        default=None, ge=0, le=30 * 86400, description="Hold back its repair for this long; 0 ends the maintenance."
+    )
+
+
+class RepairRate(_Model):
+    bytes_per_s: int | None = Field(ge=0, le=1 << 50, description="Null or 0 lifts the bound.")
 
 
 class SegmentCounts(_Model):
@@ -102,6 +117,7 @@ class ClusterStatus(_Model):
     health: Health
     k: int = Field(description="Data chunks in each new segment.")
     kernel: str = Field(description="The arithmetic in use on the coordinator that answered.")
+    coordinators: int = 1
     nodes: list[NodeStatus]
     segments: SegmentCounts
     repair: RepairCounters

@@ -145,6 +145,7 @@ def _publish(store: ChunkStore, jobs: list[_Job]) -> None:
                 with store.writing():
                     job.writer.finish(footer)
                 finished.append((job.writer, footer))
+                job.outcome.bytes_written = job.writer.bytes_written
             except (ChunkError, DiskError) as error:
                 job.outcome.error = str(error)
     store.publish(finished)

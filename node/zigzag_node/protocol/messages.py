@@ -125,6 +125,7 @@ class Outcome:
     faults: dict[int, Fault] = field(default_factory=dict)  # By the index of the source at fault.
     bytes_downloaded: int = 0
     bytes_read: int = 0
+    bytes_written: int = 0
 
 
 @dataclass(frozen=True, slots=True)

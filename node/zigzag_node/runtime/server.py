@@ -13,8 +13,10 @@ import uvicorn
 import uvloop
 from starlette.types import ASGIApp
 
+from zigzag_codec import CodecError, active_kernel
 from zigzag_node.errors import StartupError
 from zigzag_node.runtime.connection import BoundedConnection
+from zigzag_node.runtime.listener import listen
 from zigzag_node.runtime.logs import configure_logs, log
 from zigzag_node.runtime.settings import ServiceSettings
 
@@ -23,28 +25,25 @@ _SHUTDOWN_S = 20
 _WORKER_THREADS = 24
 
 
-def listen(host: str, port: int) -> socket.socket:
-    try:
-        return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
-    except OSError as error:
-        cause = str(error.strerror).partition(" (while")[0]
-        raise StartupError(f"Can't listen on {host} port {port}: {cause}. Choose another --port or --host.") from error
-
-
 def run_service(
     settings: ServiceSettings, port: int, application: Callable[[], AbstractAsyncContextManager[ASGIApp]]
 ) -> None:
     """Serve until SIGINT or SIGTERM, then let running requests finish."""
     configure_logs(settings.log_level)
     _tune_process()
+    try:
+        kernel = active_kernel()
+    except CodecError as error:
+        raise StartupError(str(error)) from error
 
     async def serve() -> None:
         asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_WORKER_THREADS, "worker"))
-        with listen(settings.host, port) as listener:
-            async with application() as app:
-                server = _Server(_configure(settings, app))
-                server.stall_timeout_s = settings.stall_timeout
-                log("listening", url=settings.url_of(settings.host, port))
+        listen(settings.host, port).close()  # Fail before anything is begun; but listen only once we can answer.
+        async with application() as app:
+            server = _Server(_configure(settings, app))
+            server.stall_timeout_s = settings.stall_timeout
+            with listen(settings.host, port) as listener:
+                log("listening", url=settings.url_of(settings.host, port), kernel=kernel)
                 await server.serve([listener])
 
     uvloop.run(serve())

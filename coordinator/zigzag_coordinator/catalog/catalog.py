@@ -1,0 +1,96 @@
+"""The catalog as the event loop sees it.
+
+Writes that arrive while one is being committed share the next transaction, and so its fsync.
+"""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+
+from sqlalchemy import Connection
+
+from zigzag_coordinator.catalog.database import Database
+from zigzag_coordinator.catalog.transaction import Transaction
+from zigzag_coordinator.errors import CatalogUnavailableError, RunClosedError, SlowDownError
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_Operation = Callable[[Transaction], Any]
+_Waiting = tuple[str | None, _Operation, asyncio.Future[Any]]  # The run, its operation, and the result.
+
+_READ_THREADS = 4
+_MAX_BATCH = 64
+_MAX_WAITING = 4096
+
+
+class Catalog:
+    def __init__(self, database: Database) -> None:
+        self.database = database
+        self.run: str | None = None  # On whose behalf it writes.
+        self._readers = ThreadPoolExecutor(_READ_THREADS, "catalog-read")
+        self._writer = ThreadPoolExecutor(1, "catalog-write")
+        self._waiting: deque[_Waiting] = deque()
+        self._committing: asyncio.Task[None] | None = None
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        if self._committing:
+            await self._committing
+        for close in self._readers.shutdown, self._writer.shutdown, self.database.close:
+            await asyncio.to_thread(close)
+
+    async def read(self, query: Callable[Concatenate[Connection, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
+        def run() -> T:
+            with self.database.connection() as connection:
+                return query(connection, *args, **kwargs)
+
+        return await asyncio.get_running_loop().run_in_executor(self._readers, run)
+
+    async def write(self, operation: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
+        """Run an operation atomically, and return once it is durable. Operations commit in the order of the calls.
+
+        It must have no effect outside the transaction, since it runs again if another in its batch fails.
+        """
+        if len(self._waiting) >= _MAX_WAITING:
+            raise SlowDownError("Too many writes are waiting for the catalog.")
+        result: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        self._waiting.append((self.run, lambda tx: operation(tx, *args, **kwargs), result))
+        self._committing = self._committing or asyncio.create_task(self._commit_waiting())
+        return await result
+
+    async def _commit_waiting(self) -> None:
+        while self._waiting:
+            run, batch = self._waiting[0][0], list[_Waiting]()
+            while self._waiting and self._waiting[0][0] == run and len(batch) < _MAX_BATCH:
+                batch.append(self._waiting.popleft())
+            operations = [operation for _, operation, _ in batch]
+            outcomes = await asyncio.get_running_loop().run_in_executor(self._writer, self._commit, run, operations)
+            for (_, _, result), outcome in zip(batch, outcomes, strict=True):
+                settle(result, outcome)
+        self._committing = None
+
+    def _commit(self, run: str | None, operations: list[_Operation]) -> list[Any]:
+        """Each operation's result, or its exception."""
+        try:
+            with self.database.transaction(run) as tx:
+                return [tx.attempt(operation) for operation in operations]
+        except Exception as error:
+            # After a lost connection nobody knows whether the commit happened, so it must not be tried again.
+            if len(operations) == 1 or isinstance(error, CatalogUnavailableError | RunClosedError):
+                return [error] * len(operations)
+        return [self._commit(run, [operation])[0] for operation in operations]
+
+
+def settle(future: asyncio.Future[T], outcome: T | Exception) -> None:
+    """Hand a result or an exception to whoever still waits for it."""
+    if future.done():
+        return
+    if isinstance(outcome, Exception):
+        future.set_exception(outcome)
+    else:
+        future.set_result(outcome)

@@ -1,0 +1,48 @@
+"""The cluster's own row: its identity, its settings and its counters."""
+
+import secrets
+from collections.abc import Mapping
+from dataclasses import asdict
+from functools import cache
+
+from sqlalchemy import Connection, Executable, bindparam, select
+
+from zigzag_coordinator.catalog.records import ClusterRecord
+from zigzag_coordinator.catalog.schema import cluster, runs
+from zigzag_coordinator.catalog.transaction import Transaction
+from zigzag_node.protocol.messages import Witness
+
+_GET = select(cluster)
+
+
+def create_if_absent(connection: Connection) -> None:
+    if connection.execute(_GET).first() is None:
+        connection.execute(cluster.insert(), asdict(ClusterRecord(secrets.token_hex(16))))
+
+
+def get(connection: Connection) -> ClusterRecord:
+    return ClusterRecord(*connection.execute(_GET).one())
+
+
+def set_repair_rate(tx: Transaction, bytes_per_s: int | None) -> None:
+    tx.update(cluster, {}, repair_rate=bytes_per_s or None)
+
+
+def count(tx: Transaction, amounts: Mapping[str, int]) -> None:
+    """Add to counters, by column name."""
+    if any(amounts.values()):
+        tx.execute(_increment(tuple(amounts)), {f"more_{name}": amount for name, amount in amounts.items()})
+
+
+def compare_with(tx: Transaction, witness: Witness) -> None:
+    """Mark this catalog as stale if a node has seen it further along than it is."""
+    generation = get(tx.connection).generation
+    reached = tx.connection.scalar(select(runs.c.sequence).where(runs.c.id == witness.run))
+    behind = reached is None or reached < witness.sequence
+    if witness.generation > generation or (witness.generation == generation and behind):
+        tx.execute(cluster.update().values(stale=True))
+
+
+@cache
+def _increment(names: tuple[str, ...]) -> Executable:
+    return cluster.update().values({name: cluster.c[name] + bindparam(f"more_{name}") for name in names})

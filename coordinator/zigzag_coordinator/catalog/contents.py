@@ -1,0 +1,53 @@
+"""Contents: ordered lists of extents. An object points at one.
+
+Invariant: a segment's live bytes are the sum of the lengths of its extents. Every change of extents goes through here.
+"""
+
+import secrets
+import time
+from collections import Counter
+from collections.abc import Iterable
+
+from sqlalchemy import Connection, bindparam, func, select
+
+from zigzag_coordinator.catalog import segments
+from zigzag_coordinator.catalog.records import Extent, cut_extents
+from zigzag_coordinator.catalog.schema import extents
+from zigzag_coordinator.catalog.transaction import Transaction
+
+_OF_CONTENT = extents.c.content == bindparam("content")
+_FIRST = select(func.max(extents.c.position)).where(_OF_CONTENT, extents.c.position <= bindparam("first"))
+_IN_RANGE = (
+    select(extents.c.position, extents.c.segment, extents.c.start, extents.c.length)
+    .where(_OF_CONTENT, extents.c.position >= _FIRST.correlate(None).scalar_subquery())
+    .where(extents.c.position < bindparam("end"))
+    .order_by(extents.c.position)
+)
+_LENGTHS = select(extents.c.segment, extents.c.length).where(_OF_CONTENT)
+
+
+def create(tx: Transaction, parts: Iterable[Extent]) -> str:
+    content = f"{time.time_ns() // 1000:014x}{secrets.token_hex(5)}"  # In order of time, so that inserts stay local.
+    rows, position, used = [], 0, Counter[str]()
+    for extent in parts:
+        rows.append({"content": content, "position": position, **extent._asdict()})
+        position += extent.length
+        used[extent.segment] += extent.length
+    tx.insert(extents, *rows)
+    segments.reference(tx, used)
+    return content
+
+
+def release(tx: Transaction, content: str) -> None:
+    freed = Counter[str]()
+    for segment, length in tx.connection.execute(_LENGTHS, {"content": content}):
+        freed[segment] -= length
+    tx.delete(extents, content=content)
+    segments.reference(tx, freed)
+
+
+def read(connection: Connection, content: str, start: int, end: int) -> list[Extent]:
+    """The extents that hold exactly this range."""
+    rows = connection.execute(_IN_RANGE, {"content": content, "first": start, "end": end}).all()
+    origin = rows[0].position if rows else 0
+    return list(cut_extents((Extent(*row[1:]) for row in rows), start - origin, end - origin))

@@ -1,0 +1,28 @@
+"""Brings a catalog to the schema of this release.
+
+To change the schema, edit `schema.py` and add a file to `versions/`. A released migration is never edited.
+"""
+
+from pathlib import Path
+
+from alembic import command
+from alembic.config import Config
+from alembic.runtime.migration import MigrationContext
+from alembic.script import ScriptDirectory
+from sqlalchemy import Connection
+
+from zigzag_node.errors import StartupError
+
+
+def current_revision(connection: Connection) -> str | None:
+    return MigrationContext.configure(connection).get_current_revision()
+
+
+def upgrade(connection: Connection, revision: str = "head") -> None:
+    """Migrate within the caller's transaction, so that a crash leaves the old schema or the new."""
+    config = Config(attributes={"connection": connection})
+    config.set_main_option("script_location", str(Path(__file__).parent).replace("%", "%%"))
+    known = {script.revision for script in ScriptDirectory.from_config(config).walk_revisions()}
+    if (found := current_revision(connection)) not in {None, *known}:
+        raise StartupError(f"The catalog has schema {found}, from a newer release. Upgrade Zigzag Store.")
+    command.upgrade(config, revision)

@@ -1,0 +1,112 @@
+"""The cluster's nodes."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import asdict
+
+from sqlalchemy import Connection, bindparam, or_, select
+
+from zigzag_coordinator.catalog import repairs
+from zigzag_coordinator.catalog.records import Node
+from zigzag_coordinator.catalog.schema import nodes
+from zigzag_coordinator.catalog.transaction import Transaction
+from zigzag_node.errors import ConflictError
+from zigzag_node.protocol.messages import Heartbeat
+
+_PRESENT = select(nodes).where(or_(~nodes.c.removed, nodes.c.chunks > 0))
+_BY_ID = nodes.update().where(nodes.c.id == bindparam("node"))
+_CHARGE = _BY_ID.values(chunks=nodes.c.chunks + bindparam("count"), used_bytes=nodes.c.used_bytes + bindparam("size"))
+
+
+def present(connection: Connection) -> list[Node]:
+    """Every node, but for removed ones that hold nothing any more."""
+    return [Node(*row) for row in connection.execute(_PRESENT)]
+
+
+def register(tx: Transaction, beat: Heartbeat, up: Collection[str]) -> None:
+    """Admit a node that is new, restarted, moved, or back from the dead. `up` names the nodes that are alive."""
+    rows = tx.connection.execute(select(nodes).where(or_(nodes.c.id == beat.id, nodes.c.name == beat.name)))
+    found = [Node(*row) for row in rows]
+    known = next((node for node in found if node.id == beat.id), None)
+    namesake = next((node for node in found if node.id != beat.id), None)
+    if known and known.removed:
+        raise ConflictError("This node was removed from the cluster. To use its disk again, empty its folder.")
+    if namesake and namesake.id in up:
+        raise ConflictError(f"The name {beat.name!r} belongs to the node at {namesake.url}. Give another --name.")
+    if namesake:  # A new disk has taken its place. Its chunks are rebuilt once it is dead, like any silent node's.
+        tx.update(nodes, {"id": namesake.id}, name=_former_name(namesake))
+
+    values = {"name": beat.name, "url": beat.url, "zone": beat.zone, "boot": beat.boot, "kernel": beat.kernel}
+    if known is None:
+        tx.insert(nodes, asdict(Node(beat.id, beat.name, beat.url, filling=True)) | values)
+    else:
+        tx.update(nodes, {"id": beat.id}, **values, dead=False, filling=known.filling or known.dead)
+    record_heartbeats(tx, [beat])
+    schedule_sweep(tx, beat.id, tx.now)  # It may have missed deletions, or lost files.
+
+
+def record_heartbeats(tx: Transaction, beats: Iterable[Heartbeat]) -> None:
+    rows = [
+        {"node": beat.id, "heard_at": tx.now, "free_bytes": beat.free_bytes, "writable": beat.writable}
+        for beat in beats
+    ]
+    if rows:
+        tx.execute(_BY_ID, rows)
+
+
+def declare_dead(tx: Transaction, node: Node) -> bool:
+    """Queue a node's chunks for repair, unless it has been heard, or put in maintenance, since `node` was read."""
+    now = tx.connection.execute(select(nodes).where(nodes.c.id == node.id)).one()
+    if now.dead or (now.heard_at, now.maintenance_until) != (node.heard_at, node.maintenance_until):
+        return False
+    tx.update(nodes, {"id": node.id}, dead=True)
+    repairs.enqueue_node(tx, node.id)
+    return True
+
+
+def set_draining(tx: Transaction, node: Node, draining: bool) -> None:
+    tx.update(nodes, {"id": node.id}, draining=draining, filling=node.draining and not draining)
+
+
+def set_maintenance(tx: Transaction, node: Node, duration_s: float) -> None:
+    """Hold back the node's repair for a while, even one that has begun. Zero ends the maintenance."""
+    if duration_s:
+        tx.update(nodes, {"id": node.id}, maintenance_until=tx.now + duration_s, dead=False, filling=node.dead)
+    else:
+        tx.update(nodes, {"id": node.id}, maintenance_until=None)
+
+
+def remove(tx: Transaction, node: Node, is_up: bool) -> None:
+    """Refuse the node from now on. Whatever it still holds is rebuilt."""
+    chunks = tx.connection.scalar(select(nodes.c.chunks).where(nodes.c.id == node.id))
+    if is_up and chunks:
+        raise ConflictError(f"{node.name!r} is up and holds {chunks:,} chunks. Drain it first.")
+    tx.update(nodes, {"id": node.id}, removed=True, dead=True, name=_former_name(node))
+    repairs.enqueue_node(tx, node.id)
+
+
+def forget_replaced(tx: Transaction, node: Node) -> None:
+    """Drop a dead, empty node whose name another disk has taken. If it ever returns, it joins as a new one."""
+    tx.delete(nodes, id=node.id, dead=True, chunks=0)
+
+
+def is_replaced(node: Node) -> bool:
+    return not node.removed and node.name.endswith(f"~{node.id[:8]}")
+
+
+def finish_filling(tx: Transaction, node_id: str) -> None:
+    tx.update(nodes, {"id": node_id}, filling=False)
+
+
+def schedule_sweep(tx: Transaction, node_id: str, at: float) -> None:
+    """Have the node swept at this time, unless that is planned sooner."""
+    tx.execute(_BY_ID.where(or_(nodes.c.sweep_at.is_(None), nodes.c.sweep_at > at)), {"node": node_id, "sweep_at": at})
+
+
+def charge(tx: Transaction, usage: Mapping[str, tuple[int, int]]) -> None:
+    """Add chunks and bytes to what nodes hold."""
+    if usage:
+        tx.execute(_CHARGE, [{"node": node, "count": count, "size": size} for node, (count, size) in usage.items()])
+
+
+def _former_name(node: Node) -> str:
+    return node.name if is_replaced(node) else f"{node.name}~{node.id[:8]}"

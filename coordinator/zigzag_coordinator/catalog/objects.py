@@ -1,0 +1,132 @@
+"""Objects.
+
+Invariant: an object changes in one transaction, and a reader gets the metadata and the extents of one version.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from pydantic import TypeAdapter
+from sqlalchemy import Connection, and_, bindparam, select
+
+from zigzag_coordinator.catalog import buckets, contents, schema, segments
+from zigzag_coordinator.catalog.database import snapshot
+from zigzag_coordinator.catalog.records import Attributes, Extent, PlacedSegment, StoredObject, cut_extents
+from zigzag_coordinator.catalog.schema import chunks, extents, objects
+from zigzag_coordinator.catalog.transaction import Transaction
+from zigzag_coordinator.errors import NoSuchKeyError
+
+Guard = Callable[[StoredObject | None], None]  # Sees the current version, and raises to refuse a write.
+Choice = Callable[[StoredObject], range]  # Picks the bytes to read, or raises.
+
+PLACEMENTS_AT_ONCE = 64
+
+COLUMNS = tuple(column for column in objects.c if column.name != "bucket")
+_ATTRIBUTES = TypeAdapter(Attributes)
+_IS_KEY = and_(objects.c.bucket == bindparam("bucket"), objects.c.key == bindparam("key"))
+_GET = select(*COLUMNS).where(_IS_KEY)
+# Most objects are one extent, and for those this is the only query that a GET needs.
+_GET_IF_ONE_EXTENT = (
+    select(*segments.PLACEMENT_COLUMNS, extents.c.start, *COLUMNS)
+    .select_from(objects)
+    .join(extents, and_(extents.c.content == objects.c.content, extents.c.position == 0))
+    .join(schema.segments, schema.segments.c.id == extents.c.segment)
+    .join(chunks, chunks.c.segment == extents.c.segment)
+    .where(_IS_KEY, extents.c.length == objects.c.size)
+    .order_by(chunks.c.idx)
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Located:
+    """A range of an object, and where it is."""
+
+    stored: StoredObject
+    span: range
+    extents: list[Extent]
+    placements: dict[str, PlacedSegment]  # Of the first segments; a reader looks up the rest as it gets to them.
+
+
+def from_row(row: Sequence[Any]) -> StoredObject:
+    key, content, size, etag, crc64, modified_at, attributes = row
+    return StoredObject(
+        key.decode(), content, size, etag, int(crc64, 16), modified_at, _ATTRIBUTES.validate_json(attributes)
+    )
+
+
+def find(connection: Connection, bucket: str, key: str) -> StoredObject | None:
+    """The object, or None if the bucket exists without it."""
+    if row := connection.execute(_GET, {"bucket": bucket, "key": key.encode()}).first():
+        return from_row(row)
+    buckets.get(connection, bucket)
+    return None
+
+
+def get(connection: Connection, bucket: str, key: str) -> StoredObject:
+    if (stored := find(connection, bucket, key)) is None:
+        raise NoSuchKeyError(bucket, key)
+    return stored
+
+
+def locate(connection: Connection, bucket: str, key: str, choose: Choice) -> Located:
+    if rows := connection.execute(_GET_IF_ONE_EXTENT, {"bucket": bucket, "key": key.encode()}).all():
+        placed = segments.placed_from(rows)
+        start, *columns = rows[0][len(segments.PLACEMENT_COLUMNS) :]
+        stored = from_row(columns)
+        span = choose(stored)
+        parts = list(cut_extents([Extent(placed.segment.id, start, stored.size)], span.start, span.stop))
+        return Located(stored, span, parts, {placed.segment.id: placed})
+    with snapshot(connection):
+        stored = get(connection, bucket, key)
+        span = choose(stored)
+        parts = contents.read(connection, stored.content, span.start, span.stop)
+        return Located(stored, span, parts, segments.find(connection, segments_of(parts)[:PLACEMENTS_AT_ONCE]))
+
+
+def put(
+    tx: Transaction,
+    bucket: str,
+    key: str,
+    parts: Sequence[Extent],
+    *,
+    etag: str,
+    crc64: int,
+    attributes: Attributes,
+    guard: Guard,
+) -> StoredObject:
+    old = find(tx.connection, bucket, key)
+    guard(old)
+    size = sum(extent.length for extent in parts)
+    stored = StoredObject(key, contents.create(tx, parts), size, etag, crc64, tx.now, attributes)
+    where = {"bucket": bucket, "key": key.encode()}
+    if old is None:
+        tx.insert(objects, where | _values(stored))
+    else:
+        tx.update(objects, where, **_values(stored))
+        contents.release(tx, old.content)
+    return stored
+
+
+def delete(tx: Transaction, bucket: str, key: str, guard: Guard) -> None:
+    old = find(tx.connection, bucket, key)
+    guard(old)
+    if old is not None:
+        tx.delete(objects, bucket=bucket, key=key.encode())
+        contents.release(tx, old.content)
+
+
+def segments_of(parts: Iterable[Extent]) -> list[str]:
+    """In order of first use."""
+    return list(dict.fromkeys(extent.segment for extent in parts))
+
+
+def _values(stored: StoredObject) -> dict[str, Any]:
+    return {
+        "content": stored.content,
+        "size": stored.size,
+        "etag": stored.etag,
+        "crc64": f"{stored.crc64:016x}",
+        "modified_at": stored.modified_at,
+        "attributes": _ATTRIBUTES.dump_json(stored.attributes, exclude_defaults=True).decode(),
+    }

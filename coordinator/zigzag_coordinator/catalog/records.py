@@ -1,0 +1,144 @@
+"""What the catalog's functions take and return."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from zigzag_node.geometry import Segment
+from zigzag_node.protocol.messages import Address, ChunkRef
+
+DEFAULT_CONTENT_TYPE = "application/octet-stream"
+
+# A segment's id is its kind, the id of the run that made it, and its number within that run.
+DATA, BACKUP = "d", "b"
+RUN_ID_LENGTH = 11
+
+
+def segment_id(kind: str, run: str, number: int) -> str:
+    return f"{kind}{run}{number:012x}"
+
+
+def origin_of(segment: str) -> tuple[str, int]:
+    """The run that made a segment, and its number there."""
+    return segment[1 : 1 + RUN_ID_LENGTH], int(segment[1 + RUN_ID_LENGTH :], 16)
+
+
+class Chunk(NamedTuple):
+    node: str | None
+    digest: str
+    faulty: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class PlacedSegment:
+    segment: Segment
+    chunks: tuple[Chunk, ...]  # By index.
+    garbage: bool = False
+
+    def ref(self, index: int) -> ChunkRef:
+        return ChunkRef(self.segment.id, index, self.chunks[index].digest)
+
+
+@dataclass(frozen=True, slots=True)
+class ChunkAt:
+    """A chunk, and the node on which it was seen or sought."""
+
+    segment: str
+    index: int
+    node: str
+
+
+class Extent(NamedTuple):
+    segment: str
+    start: int
+    length: int
+
+
+def cut_extents(extents: Iterable[Extent], start: int, end: int) -> Iterator[Extent]:
+    """The extents that hold bytes `start` to `end` of what the given ones hold together."""
+    position = 0
+    for extent in extents:
+        first, last = max(start - position, 0), min(end - position, extent.length)
+        if first < last:
+            yield Extent(extent.segment, extent.start + first, last - first)
+        position += extent.length
+
+
+@dataclass(frozen=True, slots=True)
+class Attributes:
+    """What a client says about an object. Stored as JSON, so a new field needs only a default."""
+
+    content_type: str = DEFAULT_CONTENT_TYPE
+    metadata: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, slots=True)
+class StoredObject:
+    key: str
+    content: str  # Names its extents. Every PUT gets a new one.
+    size: int
+    etag: str
+    crc64: int
+    modified_at: float
+    attributes: Attributes
+
+
+@dataclass(frozen=True, slots=True)
+class Bucket:
+    name: str
+    created_at: float
+
+
+@dataclass(frozen=True, slots=True)
+class Node:
+    """A row of `schema.nodes`."""
+
+    id: str
+    name: str
+    url: str
+    zone: str = ""
+    boot: str = ""
+    kernel: str = ""
+    dead: bool = False
+    draining: bool = False
+    filling: bool = False
+    removed: bool = False
+    maintenance_until: float | None = None
+    writable: bool = True
+    free_bytes: int = 0
+    heard_at: float = 0
+    chunks: int = 0
+    used_bytes: int = 0
+    sweep_at: float | None = None
+
+    @property
+    def address(self) -> Address:
+        return Address(self.id, self.url)
+
+    @property
+    def failure_domain(self) -> str:
+        return self.zone or self.id
+
+    @property
+    def capacity_bytes(self) -> int:
+        """What the disk can hold for us, whatever else is on it."""
+        return max(1, self.used_bytes + self.free_bytes)
+
+
+@dataclass(frozen=True, slots=True)
+class ClusterRecord:
+    """The row of `schema.cluster`."""
+
+    id: str
+    generation: int = 1
+    sequence: int = 0
+    stale: bool = False
+    segments: int = 0
+    repair_rate: int | None = None
+    chunks_rebuilt: int = 0
+    bytes_rebuilt: int = 0
+    bytes_downloaded: int = 0
+    bytes_read: int = 0
+    full_decodes: int = 0
+    chunks_moved: int = 0
+    bytes_moved: int = 0

@@ -1,0 +1,74 @@
+"""Runs, and the leases and pins that last as long as they do.
+
+A lease needs no clock: it is held until its run is closed, and a closed run can't write.
+"""
+
+from collections.abc import Collection
+from dataclasses import asdict, dataclass
+
+from sqlalchemy import Connection, bindparam, select, text
+
+from zigzag_coordinator.catalog.schema import leases, pins, runs
+from zigzag_coordinator.catalog.transaction import Transaction
+
+
+@dataclass(frozen=True, slots=True)
+class RunRecord:
+    """A row of `schema.runs`."""
+
+    id: str
+    closed: bool
+    sequence: int
+    settled: int
+    horizon: int
+    reported_at: float
+
+
+_OPEN = select(runs).where(text("NOT closed"))
+_REPORT = runs.update().where(runs.c.id == bindparam("run"))
+_UNPIN = pins.delete().where(pins.c.run == bindparam("run"), pins.c.segment == bindparam("segment"))
+
+
+def open_runs(connection: Connection) -> list[RunRecord]:
+    return [RunRecord(*row) for row in connection.execute(_OPEN)]
+
+
+def find(connection: Connection, ids: Collection[str]) -> dict[str, RunRecord]:
+    return {row.id: RunRecord(*row) for row in connection.execute(select(runs).where(runs.c.id.in_(ids)))}
+
+
+def begin(tx: Transaction, run: str, alone: bool) -> None:
+    """Open a run. If it is `alone`, as the lock on a SQLite catalog's folder ensures, all others have ended."""
+    for other in open_runs(tx.connection) if alone else []:
+        close(tx, other.id)
+    tx.insert(runs, asdict(RunRecord(run, False, sequence=0, settled=0, horizon=0, reported_at=tx.now)))
+
+
+def close(tx: Transaction, run: str) -> None:
+    tx.update(runs, {"id": run}, closed=True)
+    tx.execute(leases.delete().where(leases.c.run == run))
+    tx.execute(pins.delete().where(pins.c.run == run))
+
+
+def report(tx: Transaction, settled: int, horizon: int) -> None:
+    tx.execute(_REPORT, {"run": tx.run, "settled": settled, "horizon": horizon, "reported_at": tx.now})
+
+
+def repin(tx: Transaction, pinned: Collection[str]) -> None:
+    """Make these the segments that this run has pinned."""
+    before = set(tx.connection.scalars(select(pins.c.segment).where(pins.c.run == tx.run)))
+    for statement, segments in (_UNPIN, before.difference(pinned)), (pins.insert(), set(pinned) - before):
+        if segments:
+            tx.execute(statement, [{"run": tx.run, "segment": segment} for segment in segments])
+
+
+def take_lease(tx: Transaction, name: str) -> bool:
+    """Take the lease if nobody holds it, and say whether this run now does."""
+    holder = tx.connection.scalar(select(leases.c.run).where(leases.c.name == name))
+    if holder is None:
+        tx.execute(leases.insert(), {"name": name, "run": tx.run})
+    return holder in (None, tx.run)
+
+
+def release_lease(tx: Transaction, name: str) -> None:
+    tx.execute(leases.delete().where(leases.c.name == name, leases.c.run == tx.run))

@@ -1,0 +1,159 @@
+"""The catalog's tables, as the newest migration leaves them. A test holds the two together.
+
+Times are seconds since the epoch. There are no foreign keys: writes are serial, and the functions beside this file keep
+the references right.
+"""
+
+from typing import Any
+
+from sqlalchemy import BigInteger, Boolean, Column, Double, Index, LargeBinary, MetaData, Table, Text, text
+
+metadata = MetaData()
+
+Name = Text().with_variant(Text(collation="C"), "postgresql")  # Sorts by bytes on both databases.
+
+
+def _table(name: str, *items: Any) -> Table:
+    return Table(name, metadata, *items, sqlite_with_rowid=False)
+
+
+def _key(name: str, kind: Any = Name) -> Column[Any]:
+    return Column(name, kind, primary_key=True, autoincrement=False)
+
+
+def _required(name: str, kind: Any) -> Column[Any]:
+    return Column(name, kind, nullable=False)
+
+
+def _partial_index(name: str, column: str, condition: str) -> Index:
+    return Index(name, column, sqlite_where=text(condition), postgresql_where=text(condition))
+
+
+COUNTERS = (
+    *("chunks_rebuilt", "bytes_rebuilt", "bytes_downloaded", "bytes_read", "full_decodes"),
+    *("chunks_moved", "bytes_moved"),
+)
+
+# One row.
+cluster = _table(
+    "cluster",
+    _key("id"),
+    _required("generation", BigInteger),  # Goes up with each recovery.
+    _required("sequence", BigInteger),  # Of the last journaled transaction.
+    _required("stale", Boolean),
+    _required("segments", BigInteger),  # Those that hold live bytes of objects.
+    Column("repair_rate", BigInteger),
+    *(_required(name, BigInteger) for name in COUNTERS),
+)
+
+journal = _table("journal", _key("sequence", BigInteger), _required("changes", Text))
+
+# One life of one coordinator. Closed runs stay, to vouch for the segment ids that they issued.
+runs = _table(
+    "runs",
+    _key("id"),
+    _required("closed", Boolean),
+    _required("sequence", BigInteger),  # Of its last journaled transaction.
+    _required("settled", BigInteger),  # Its segments numbered below this are committed, or never will be.
+    _required("horizon", BigInteger),  # It reads nothing that was garbage by this sequence, unless pinned.
+    _required("reported_at", Double),
+    _partial_index("runs_open", "id", "NOT closed"),
+)
+
+pins = _table("pins", _key("segment"), _key("run"))
+
+leases = _table("leases", _key("name"), _required("run", Name))
+
+nodes = _table(
+    "nodes",
+    _key("id"),
+    _required("name", Name),
+    _required("url", Text),
+    _required("zone", Text),
+    _required("boot", Text),
+    _required("kernel", Text),
+    _required("dead", Boolean),
+    _required("draining", Boolean),
+    _required("filling", Boolean),  # New, or back from the dead: it is owed its share of the chunks.
+    _required("removed", Boolean),
+    Column("maintenance_until", Double),
+    _required("writable", Boolean),
+    _required("free_bytes", BigInteger),
+    _required("heard_at", Double),
+    _required("chunks", BigInteger),
+    _required("used_bytes", BigInteger),
+    Column("sweep_at", Double),  # When its disk is next compared with the catalog.
+    Index("nodes_by_name", "name", unique=True),
+)
+
+keys = _table(
+    "keys",
+    _key("access_key"),
+    _required("sealed_secret", LargeBinary),
+    _required("root", Boolean),
+    _required("created_at", Double),
+)
+
+buckets = _table("buckets", _key("name"), _required("created_at", Double))
+
+# The current version of each object. Its bytes are the extents of its `content`.
+objects = _table(
+    "objects",
+    _key("bucket"),
+    _key("key", LargeBinary),  # UTF-8. As bytes it sorts alike everywhere, and may hold NUL.
+    _required("content", Name),
+    _required("size", BigInteger),
+    _required("etag", Text),
+    _required("crc64", Text),
+    _required("modified_at", Double),
+    _required("attributes", Text),  # JSON.
+)
+
+extents = _table(
+    "extents",
+    _key("content"),
+    _key("position", BigInteger),  # In the object.
+    _required("segment", Name),
+    _required("start", BigInteger),  # In the segment.
+    _required("length", BigInteger),
+    Index("extents_by_segment", "segment"),
+)
+
+segments = _table(
+    "segments",
+    _key("id"),
+    _required("k", BigInteger),
+    _required("row_bytes", BigInteger),
+    _required("mask", Text),  # Hex: neither database has an unsigned 64-bit type.
+    _required("size", BigInteger),
+    _required("created_at", Double),
+    _required("live_bytes", BigInteger),  # The lengths of its extents. Bytes that copies share count for each.
+    Column("garbage_at", Double),
+    Column("garbage_sequence", BigInteger),
+    _partial_index("segments_garbage", "garbage_at", "garbage_at IS NOT NULL"),
+)
+
+CHUNK_IS_LOST = "(node IS NULL OR faulty)"
+
+chunks = _table(
+    "chunks",
+    _key("segment"),
+    _key("idx", BigInteger),
+    Column("node", Name),  # Null if it was never written.
+    _required("digest", Text),
+    _required("faulty", Boolean),  # Found damaged or missing on its node.
+    _required("placed_at", Double),
+    Index("chunks_by_node", "node", "segment"),
+    _partial_index("chunks_lost", "segment", CHUNK_IS_LOST),
+)
+
+repairs = _table(
+    "repairs",
+    _key("segment"),
+    _required("margin", BigInteger),  # How many more chunks it can lose.
+    _required("attempts", BigInteger),
+    _required("not_before", Double),
+    Column("distrust", BigInteger),  # A helper to do without, next time.
+    Column("error", Text),
+    Index("repairs_by_margin", "margin", "not_before"),
+)

@@ -1,0 +1,98 @@
+"""One write transaction.
+
+Changes made through `insert`, `update` and `delete` are also recorded in the journal, from which they can be replayed.
+`execute` is for state that a recovery works out again or can do without: queues, leases, counters and reports.
+"""
+
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+from sqlalchemy import Connection, CursorResult, Executable, Table, bindparam
+
+from zigzag_node.errors import ServiceError
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+Row = Mapping[str, Any]
+Change = tuple[str, str, Row, Sequence[Row]]  # Verb, table, the columns that pick rows, the values.
+
+
+class Transaction:
+    def __init__(self, connection: Connection, run: str | None, sequence: int) -> None:
+        self.connection = connection
+        self.run = run
+        self.sequence = sequence  # The one that this transaction gets, if it journals anything.
+        self.now = time.time()
+        self.changes: list[Change] = []
+        self._writes = 0
+        self._journaling = True
+
+    def insert(self, table: Table, *rows: Row) -> None:
+        if rows:
+            self._change(("insert", table.name, {}, rows), _insert(table), rows)
+
+    def update(self, table: Table, where: Row, **values: Any) -> int:
+        """Set columns of the rows that equal `where`, and say how many there were."""
+        parameters = {**values, **_where_parameters(where)}
+        return self._change(("update", table.name, where, [values]), _update(table, tuple(where)), parameters)
+
+    def delete(self, table: Table, **where: Any) -> int:
+        return self._change(("delete", table.name, where, []), _delete(table, tuple(where)), _where_parameters(where))
+
+    def execute(self, statement: Executable, parameters: Row | Sequence[Row] | None = None) -> CursorResult[Any]:
+        """A write that is not journaled."""
+        self._writes += 1
+        return self.connection.execute(statement, parameters)
+
+    @contextmanager
+    def unjournaled(self) -> Iterator[None]:
+        journaling, self._journaling = self._journaling, False
+        try:
+            yield
+        finally:
+            self._journaling = journaling
+
+    def attempt(
+        self, operation: Callable[Concatenate["Transaction", P], T], *args: P.args, **kwargs: P.kwargs
+    ) -> T | ServiceError:
+        """Run one of several operations that share this transaction.
+
+        An operation checks before it writes, so a refusal leaves nothing to undo and is returned. Any other failure is
+        raised, and the whole transaction rolls back.
+        """
+        writes = self._writes
+        try:
+            return operation(self, *args, **kwargs)
+        except ServiceError as refusal:
+            if self._writes != writes:
+                raise
+            return refusal
+
+    def _change(self, change: Change, statement: Executable, parameters: Row | Sequence[Row]) -> int:
+        count = self.execute(statement, parameters).rowcount
+        if count and self._journaling:
+            self.changes.append(change)
+        return count
+
+
+def _where_parameters(where: Row) -> Row:
+    return {f"where_{name}": value for name, value in where.items()}
+
+
+@cache
+def _insert(table: Table) -> Executable:
+    return table.insert()
+
+
+@cache
+def _update(table: Table, where: tuple[str, ...]) -> Executable:
+    return table.update().where(*(table.c[name] == bindparam(f"where_{name}") for name in where))
+
+
+@cache
+def _delete(table: Table, where: tuple[str, ...]) -> Executable:
+    return table.delete().where(*(table.c[name] == bindparam(f"where_{name}") for name in where))

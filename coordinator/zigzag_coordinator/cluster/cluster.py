@@ -1,0 +1,156 @@
+"""This coordinator's view of the cluster, and the tick that keeps it and the catalog in step."""
+
+import asyncio
+from collections.abc import AsyncIterator, Collection
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass
+
+from zigzag_coordinator.catalog import cluster as cluster_row
+from zigzag_coordinator.catalog import nodes, runs, segments
+from zigzag_coordinator.catalog.catalog import Catalog
+from zigzag_coordinator.catalog.records import ChunkAt, ClusterRecord, Node
+from zigzag_coordinator.catalog.runs import RunRecord
+from zigzag_coordinator.catalog.transaction import Transaction
+from zigzag_coordinator.cluster.membership import Membership
+from zigzag_coordinator.cluster.reach import Reach
+from zigzag_coordinator.cluster.run import Report, Run
+from zigzag_coordinator.errors import RunClosedError, StaleCatalogError
+from zigzag_coordinator.settings import CoordinatorSettings
+from zigzag_node.errors import ServiceError
+from zigzag_node.protocol.client import NodeClient
+from zigzag_node.protocol.messages import Heartbeat, Witness
+from zigzag_node.runtime.logs import log, warn
+from zigzag_node.runtime.tasks import background, repeat
+
+_RUN_PATIENCE_TICKS = 20  # For another coordinator's report, before its run is closed.
+_MAX_FAULTS_WAITING = 10_000
+
+
+@dataclass(frozen=True, slots=True)
+class _Snapshot:
+    record: ClusterRecord
+    nodes: list[Node]
+    runs: list[RunRecord]
+    set_aside: list[ChunkAt]
+
+
+class Cluster:
+    record: ClusterRecord
+
+    def __init__(self, settings: CoordinatorSettings, catalog: Catalog, client: NodeClient) -> None:
+        self.settings, self.catalog, self.client = settings, catalog, client
+        self.reach = Reach(client)
+        self.membership = Membership(settings, self.reach)
+        self.run = Run()
+        self.open_runs: list[RunRecord] = []
+        self.tick_s = settings.heartbeat_interval_s / 2
+        self._beats: dict[str, Heartbeat] = {}  # Not yet in the catalog.
+        self._faults: set[ChunkAt] = set()  # Likewise.
+        self._pinned: frozenset[str] = frozenset()
+        self._silent_ticks: dict[RunRecord, int] = {}
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        await self._begin_run()
+        await self.refresh()
+        try:
+            async with background(repeat("tick", self._tick, self.tick_s)):
+                yield
+        finally:
+            await self.reach.close()
+            with suppress(ServiceError):  # Hands over the leases at once. Failing that, they lapse.
+                await self.catalog.write(runs.close, self.run.id)
+
+    async def ready(self) -> None:
+        """Wait, just after a start, until every node has had its chance to be heard."""
+        while self.membership.is_starting:  # noqa: ASYNC110 - Time passing ends it too, and sets no event.
+            await asyncio.sleep(0.02)
+
+    def require_current_catalog(self) -> None:
+        if self.record.stale:
+            raise StaleCatalogError
+
+    @property
+    def witness(self) -> Witness | None:
+        """How far this run has brought the catalog, for the nodes to remember."""
+        mine = next((run for run in self.open_runs if run.id == self.run.id), None)
+        return Witness(self.record.generation, mine.id, mine.sequence) if mine and not self.record.stale else None
+
+    def note_heartbeat(self, beat: Heartbeat) -> None:
+        self.membership.heard(beat.id)
+        self._beats[beat.id] = beat
+
+    def report_fault(self, chunk: ChunkAt) -> None:
+        """Have a damaged or missing chunk set aside and repaired. If too many wait, a scrub will find it again."""
+        if len(self._faults) < _MAX_FAULTS_WAITING:
+            self._faults.add(chunk)
+
+    async def refresh(self) -> None:
+        """Report to the catalog, and take in what it holds now."""
+        beats, faults, report = self._beats, self._faults, self.run.report()
+        self._beats, self._faults = {}, set()
+        repin, self._pinned = bool(report.pins or self._pinned), report.pins | self._pinned
+        snapshot = await self.catalog.write(_exchange, report, repin, beats.values(), faults)
+        self._pinned = report.pins
+        self.record, self.open_runs, self.run.sequence = snapshot.record, snapshot.runs, snapshot.record.sequence
+        self.membership.update(snapshot.nodes, heard_directly=beats)
+        for chunk in snapshot.set_aside:
+            warn("chunk set aside", segment=chunk.segment, index=chunk.index, node=self.name_of(chunk.node))
+
+    def name_of(self, node_id: str | None) -> str | None:
+        node = self.membership.nodes.get(node_id or "")
+        return node.name if node else None
+
+    async def _begin_run(self) -> None:
+        self.catalog.run = None
+        try:
+            await self.catalog.write(runs.begin, self.run.id, alone=not self.catalog.database.is_shared)
+        finally:
+            self.catalog.run = self.run.id
+
+    async def _tick(self) -> None:
+        try:
+            await self.refresh()
+        except RunClosedError:
+            warn("run closed by another coordinator", run=self.run.id)
+            self.run.renew()
+            await self._begin_run()
+            return
+        except ServiceError:  # Other coordinators' news is out of reach, so silence proves nothing.
+            self.membership.forgive()
+            raise
+        await self._close_silent_runs()
+        await self._bury_nodes()
+
+    async def _close_silent_runs(self) -> None:
+        """Patience is counted in our own ticks, so an outage of the database closes no run."""
+        self._silent_ticks = {run: self._silent_ticks.get(run, 0) + 1 for run in self.open_runs}
+        for run, ticks in self._silent_ticks.items():
+            if ticks > _RUN_PATIENCE_TICKS:
+                await self.catalog.write(runs.close, run.id)
+                warn("coordinator lost", run=run.id)
+
+    async def _bury_nodes(self) -> None:
+        changed = False
+        for node in self.membership.newly_dead():
+            if not self.record.stale and await self.catalog.write(nodes.declare_dead, node):
+                warn("node dead", node=node.name, chunks=node.chunks)
+                changed = True
+        for node in list(self.membership.nodes.values()):
+            if node.dead and not node.chunks and nodes.is_replaced(node):
+                await self.catalog.write(nodes.forget_replaced, node)
+                log("node forgotten", node=node.name)
+        if changed:
+            await self.refresh()
+
+
+def _exchange(
+    tx: Transaction, report: Report, repin: bool, beats: Collection[Heartbeat], faults: Collection[ChunkAt]
+) -> _Snapshot:
+    runs.report(tx, report.settled, report.horizon)
+    if repin:
+        runs.repin(tx, report.pins)
+    nodes.record_heartbeats(tx, beats)
+    record = cluster_row.get(tx.connection)
+    set_aside = [] if record.stale else segments.set_faulty(tx, faults, True)
+    return _Snapshot(record, nodes.present(tx.connection), runs.open_runs(tx.connection), set_aside)

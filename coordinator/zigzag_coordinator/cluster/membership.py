@@ -1,0 +1,103 @@
+"""The nodes, and whether each is up, suspect or dead.
+
+A heartbeat reaches one coordinator, which notes it in the catalog for the others. Each coordinator measures silence on
+its own monotonic clock, from when it saw that note change, so no two clocks are ever compared.
+"""
+
+import math
+import time
+from collections.abc import Iterable
+
+from zigzag_client.models import NodeState
+from zigzag_coordinator.catalog.records import Node
+from zigzag_coordinator.cluster.liveness import judge
+from zigzag_coordinator.cluster.placement import Candidate, reserve_bytes
+from zigzag_coordinator.cluster.reach import Reach
+from zigzag_coordinator.errors import NoSuchNodeError
+from zigzag_coordinator.settings import CoordinatorSettings
+
+SUSPECT_RELUCTANCE = 3
+
+
+class Membership:
+    def __init__(self, settings: CoordinatorSettings, reach: Reach) -> None:
+        self.nodes: dict[str, Node] = {}
+        self.outage = False
+        self._settings, self._reach = settings, reach
+        self._heard_at: dict[str, float] = {}
+        self._started_at = self._outage_at = time.monotonic()
+
+    def heard(self, node_id: str) -> None:
+        self._heard_at[node_id] = time.monotonic()
+
+    def update(self, nodes: Iterable[Node], heard_directly: Iterable[str] = ()) -> None:
+        """Take in the catalog's rows."""
+        before, self.nodes, known = self.nodes, {node.id: node for node in nodes}, set(heard_directly)
+        for node in self.nodes.values():
+            if node.id in before and node.heard_at != before[node.id].heard_at and node.id not in known:
+                self.heard(node.id)
+        self._reach.retry([node for node in self.nodes.values() if self.is_beating(node)])
+
+    def newly_dead(self) -> list[Node]:
+        """The nodes that should now be declared dead."""
+        now, settings = time.monotonic(), self._settings
+        silence_s = {node.id: self._silence_s(node) for node in self.nodes.values() if not node.dead}
+        judgement = judge(silence_s, now - self._outage_at, settings.suspect_after_s, settings.dead_after)
+        self.outage = judgement.outage
+        if self.outage:
+            self.forgive()
+        return [node for node in map(self.nodes.__getitem__, judgement.dead) if not in_maintenance(node)]
+
+    def forgive(self) -> None:
+        """Count silence towards death only from now."""
+        self._outage_at = time.monotonic()
+
+    @property
+    def is_starting(self) -> bool:
+        """Whether some node that is alive may simply not have been heard yet."""
+        young = time.monotonic() - self._started_at < self._settings.suspect_after_s
+        return young and any(not node.dead and node.id not in self._heard_at for node in self.nodes.values())
+
+    def is_beating(self, node: Node) -> bool:
+        return not node.dead and self._silence_s(node) < self._settings.suspect_after_s
+
+    def is_up(self, node: Node) -> bool:
+        return self.is_beating(node) and not self._reach.is_cut_off(node)
+
+    def state(self, node: Node) -> NodeState:
+        return "dead" if node.dead else "up" if self.is_up(node) else "suspect"
+
+    def up(self) -> list[Node]:
+        return list(filter(self.is_up, self.nodes.values()))
+
+    def named(self, name: str) -> Node:
+        for node in self.nodes.values():
+            if node.name == name:
+                return node
+        raise NoSuchNodeError(name)
+
+    def reserve_bytes(self, node: Node) -> int:
+        return reserve_bytes(node, len(self.nodes))
+
+    def has_room(self, node: Node, size: int, use_reserve: bool) -> bool:
+        return node.free_bytes >= size + (0 if use_reserve else self.reserve_bytes(node))
+
+    def candidates(self, size: int, use_reserve: bool) -> list[Candidate]:
+        """The nodes that might take a chunk of this size."""
+        return [
+            Candidate(node, self._reluctance(node))
+            for node in self.nodes.values()
+            if node.writable and not node.dead and self.has_room(node, size, use_reserve)
+        ]
+
+    def _reluctance(self, node: Node) -> int:
+        if not self.is_up(node):
+            return SUSPECT_RELUCTANCE
+        return 2 if node.draining else int(self._reach.is_doubted(node))
+
+    def _silence_s(self, node: Node) -> float:
+        return time.monotonic() - self._heard_at.get(node.id, -math.inf)
+
+
+def in_maintenance(node: Node) -> bool:
+    return node.maintenance_until is not None and node.maintenance_until > time.time()

@@ -1,0 +1,87 @@
+"""What this coordinator's own requests have shown about the nodes.
+
+Heartbeats take seconds to be missed. A request that fails or is late has the node pinged at once instead, so that the
+next requests can already go around it.
+"""
+
+import asyncio
+import math
+import time
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+
+from zigzag_coordinator.catalog.records import Node
+from zigzag_node.errors import ChunkError, ServiceError
+from zigzag_node.protocol.client import NodeClient
+from zigzag_node.runtime.logs import log, warn
+from zigzag_node.runtime.tasks import cancel_all
+
+_PING_TIMEOUT_S = 1.0
+_PING_INTERVAL_S = 0.3
+_DOUBT_S = 3.0
+
+
+class Reach:
+    def __init__(self, client: NodeClient) -> None:
+        self._client = client
+        self._cut_off: set[str] = set()
+        self._doubted_at = defaultdict[str, float](lambda: -math.inf)
+        self._answered_at = defaultdict[str, float](lambda: -math.inf)
+        self._pinged_at = defaultdict[str, float](lambda: -math.inf)
+        self._pings: dict[str, asyncio.Task[None]] = {}
+
+    def is_cut_off(self, node: Node) -> bool:
+        """It failed a ping, and has answered none since."""
+        return node.id in self._cut_off
+
+    def is_doubted(self, node: Node) -> bool:
+        """It let a request down just now."""
+        return time.monotonic() - self._doubted_at[node.id] < _DOUBT_S
+
+    def quiet_for_s(self, node: Node) -> float:
+        return time.monotonic() - self._answered_at[node.id]
+
+    @contextmanager
+    def calling(self, node: Node) -> Iterator[None]:
+        """Learn from the request that the block makes."""
+        try:
+            yield
+        except ChunkError:
+            raise
+        except ServiceError:
+            self.doubt(node)
+            raise
+        self._answered_at[node.id] = time.monotonic()
+
+    def doubt(self, node: Node) -> None:
+        self._doubted_at[node.id] = time.monotonic()
+        self.probe(node)
+
+    def probe(self, node: Node) -> None:
+        """Start a ping, unless one is under way or has just been."""
+        if node.id not in self._pings and time.monotonic() - self._pinged_at[node.id] > _PING_INTERVAL_S:
+            self._pings[node.id] = asyncio.create_task(self._ping(node))
+
+    def retry(self, nodes: Collection[Node]) -> None:
+        for node in filter(self.is_cut_off, nodes):
+            self.probe(node)
+
+    async def close(self) -> None:
+        await cancel_all(self._pings.values())
+
+    async def _ping(self, node: Node) -> None:
+        try:
+            await self._client.ping(node.address, _PING_TIMEOUT_S)
+        except ServiceError as error:
+            if node.id not in self._cut_off:
+                warn("node unreachable", node=node.name, reason=str(error))
+            self._cut_off.add(node.id)
+        else:
+            if node.id in self._cut_off:
+                log("node reachable", node=node.name)
+                self._cut_off.remove(node.id)
+                self._doubted_at.pop(node.id, None)
+        finally:
+            self._pinged_at[node.id] = time.monotonic()
+            del self._pings[node.id]

@@ -1,0 +1,123 @@
+"""What a client's request can fail with. Each front end renders `status`, `code` and the message in its own way."""
+
+from collections.abc import Iterable
+
+from zigzag_node.errors import ServiceError
+
+
+class NotModifiedError(ServiceError):
+    """Not a fault: the client's copy is current."""
+
+    status, code = 304, "NotModified"
+
+    def __init__(self, etag: str) -> None:
+        self.etag = etag
+        super().__init__("The object has not changed.")
+
+
+class InvalidBucketNameError(ServiceError):
+    status, code = 400, "InvalidBucketName"
+
+
+class InvalidKeyError(ServiceError):
+    status, code = 400, "InvalidKey"
+
+
+class MetadataTooLargeError(ServiceError):
+    status, code = 400, "MetadataTooLarge"
+
+
+class BadDigestError(ServiceError):
+    status, code = 400, "BadDigest"
+
+
+class AccessDeniedError(ServiceError):
+    status, code = 403, "AccessDenied"
+
+
+class NoSuchBucketError(ServiceError):
+    status, code = 404, "NoSuchBucket"
+
+    def __init__(self, bucket: str) -> None:
+        self.bucket = bucket
+        super().__init__(f"There is no bucket {bucket!r}.")
+
+
+class NoSuchKeyError(ServiceError):
+    status, code = 404, "NoSuchKey"
+
+    def __init__(self, bucket: str, key: str) -> None:
+        self.bucket, self.key = bucket, key
+        super().__init__(f"There is no object {key!r} in bucket {bucket!r}.")
+
+
+class NoSuchNodeError(ServiceError):
+    status, code = 404, "NoSuchNode"
+
+    def __init__(self, name: str) -> None:
+        super().__init__(f"There is no node {name!r}.")
+
+
+class BucketNotEmptyError(ServiceError):
+    status, code = 409, "BucketNotEmpty"
+
+
+class PreconditionFailedError(ServiceError):
+    status, code = 412, "PreconditionFailed"
+
+
+class InvalidRangeError(ServiceError):
+    status, code = 416, "InvalidRange"
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        super().__init__(f"The range lies past the end of the object, which has {size:,} bytes.")
+
+
+class UnavailableError(ServiceError):
+    """The same call may succeed later."""
+
+    status, code = 503, "Unavailable"
+
+
+class SlowDownError(UnavailableError):
+    code = "SlowDown"
+
+
+class CatalogUnavailableError(UnavailableError):
+    """The database can't be reached, or won't take a write."""
+
+
+class RunClosedError(UnavailableError):
+    def __init__(self) -> None:
+        super().__init__("This coordinator was out of touch for too long, and its work was given up. Try again.")
+
+
+class StaleCatalogError(UnavailableError):
+    def __init__(self) -> None:
+        super().__init__(
+            "The catalog is older than what the nodes have seen, so nothing is written, repaired or deleted. "
+            "Stop the coordinators and run `zigzag recover`."
+        )
+
+
+class TooFewChunksError(UnavailableError):
+    def __init__(self, segment_id: str, chunks_needed: int, chunks_readable: int, absent: Iterable[str]) -> None:
+        self.segment_id = segment_id
+        super().__init__(
+            f"Segment {segment_id} has {chunks_readable} of the {chunks_needed} chunks that it needs. "
+            f"The others are on: {', '.join(absent)}. Bring back {chunks_needed - chunks_readable} of those."
+        )
+
+
+class TooFewNodesError(UnavailableError):
+    def __init__(self, nodes_needed: int, nodes_usable: int, absent: Iterable[str]) -> None:
+        advice = f"These can't: {names}." if (names := ", ".join(absent)) else "Start more nodes."
+        super().__init__(f"A write needs {nodes_needed} nodes, and only {nodes_usable} can take it. {advice}")
+
+
+class InsufficientStorageError(ServiceError):
+    status, code = 507, "InsufficientStorage"
+
+    def __init__(self, full: Iterable[str]) -> None:
+        super().__init__(f"The cluster is full: no room on {', '.join(full)}. Delete objects, or add nodes.")

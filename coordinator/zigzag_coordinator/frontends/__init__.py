@@ -1,0 +1,1 @@
+"""The HTTP front ends. They translate, and hold no storage logic."""

@@ -1,0 +1,20 @@
+"""What the front ends stand on."""
+
+from dataclasses import dataclass
+
+from zigzag_coordinator.cluster.admission import Admission
+from zigzag_coordinator.cluster.cluster import Cluster
+from zigzag_coordinator.frontends.keyring import Keyring
+from zigzag_coordinator.objects.service import ObjectService
+from zigzag_coordinator.upkeep.admin import Admin
+from zigzag_node.protocol.signing import Signer
+
+
+@dataclass(frozen=True, slots=True)
+class Backend:
+    cluster: Cluster
+    objects: ObjectService
+    admin: Admin
+    admission: Admission
+    keyring: Keyring
+    signer: Signer

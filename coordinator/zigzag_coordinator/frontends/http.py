@@ -1,0 +1,138 @@
+"""The parts of HTTP that both APIs speak alike: paths, conditions, ranges and replies with an object's bytes."""
+
+import re
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import UTC
+from email.utils import formatdate, parsedate_to_datetime
+from typing import Self
+from urllib.parse import unquote_to_bytes
+
+from starlette.datastructures import Headers
+from starlette.responses import Response
+
+from zigzag_coordinator.catalog.records import StoredObject
+from zigzag_coordinator.errors import InvalidKeyError, InvalidRangeError, NotModifiedError
+from zigzag_coordinator.objects.conditions import ByteRange, Conditions
+from zigzag_coordinator.objects.service import Download
+from zigzag_node.errors import InvalidArgumentError, ServiceError
+from zigzag_node.runtime.bodies import StreamedResponse
+
+# A stored page must not run with the rights of this origin, which is the console's too.
+_INERT = {"content-security-policy": "sandbox", "x-content-type-options": "nosniff"}
+_RANGE = re.compile(r"bytes=([0-9]{0,30})-([0-9]{0,30})", re.IGNORECASE)
+
+
+def decode_key(raw: bytes) -> str:
+    """Percent-decode strictly. The server's own decoding would turn different bad keys into one."""
+    try:
+        return unquote_to_bytes(raw).decode()
+    except UnicodeDecodeError:
+        raise InvalidKeyError("The key isn't UTF-8.") from None
+
+
+def from_header(name: str, value: str) -> str:
+    """Header values arrive as Latin-1, whatever they were; ours are UTF-8."""
+    try:
+        return value.encode("latin-1").decode()
+    except UnicodeDecodeError:
+        raise InvalidArgumentError(f"The header {name} isn't UTF-8.") from None
+
+
+def to_header(text: str) -> str:
+    return text.encode().decode("latin-1")
+
+
+def prefixed_headers(headers: Headers, prefix: str) -> dict[str, str]:
+    """The headers with this prefix, without it. Repeated ones are joined with commas."""
+    names = dict.fromkeys(name for name in headers if name.startswith(prefix))
+    return {name.removeprefix(prefix): from_header(name, ",".join(headers.getlist(name))) for name in names}
+
+
+def parse_conditions(headers: Mapping[str, str], prefix: str = "") -> Conditions:
+    return Conditions(
+        _parse_etags(headers.get(f"{prefix}if-match"), weak=False),
+        _parse_etags(headers.get(f"{prefix}if-none-match"), weak=True),
+        parse_date(headers.get(f"{prefix}if-modified-since")),
+        parse_date(headers.get(f"{prefix}if-unmodified-since")),
+    )
+
+
+def parse_range(value: str) -> ByteRange:
+    if match := _RANGE.fullmatch(value.strip()):
+        first, last = (int(digits) if digits else None for digits in match.groups())
+        if (last is not None) if first is None else (last is None or first <= last):
+            return ByteRange(first, last)
+    raise InvalidArgumentError(f"{value[:80]!r} isn't one range. Send bytes=first-last, bytes=first- or bytes=-count.")
+
+
+def parse_date(value: str | None) -> float | None:
+    """None for a date that can't be read, which RFC 9110 says to ignore."""
+    if value:
+        with suppress(ValueError, OverflowError):
+            date = parsedate_to_datetime(value)
+            return date.replace(tzinfo=date.tzinfo or UTC).timestamp()
+    return None
+
+
+@dataclass(frozen=True, slots=True)
+class ReadRequest:
+    """What a GET or a HEAD asks for."""
+
+    conditions: Conditions
+    byte_range: ByteRange | None = None
+    if_range: str | None = None
+
+    @classmethod
+    def parse(cls, headers: Mapping[str, str]) -> Self:
+        byte_range = parse_range(headers["range"]) if "range" in headers else None
+        return cls(parse_conditions(headers), byte_range, headers.get("if-range"))
+
+    def is_partial(self, stored: StoredObject) -> bool:
+        unchanged = self.if_range in (None, f'"{stored.etag}"') or parse_date(self.if_range) == int(stored.modified_at)
+        return self.byte_range is not None and unchanged
+
+    def choose(self, stored: StoredObject) -> range:
+        self.conditions.check_read(stored)
+        return (
+            self.byte_range.resolve(stored.size) if self.byte_range and self.is_partial(stored) else range(stored.size)
+        )
+
+
+def object_headers(stored: StoredObject, span: range, partial: bool) -> dict[str, str]:
+    headers = {
+        "content-length": str(len(span)),
+        "content-type": to_header(stored.attributes.content_type),
+        "etag": f'"{stored.etag}"',
+        "last-modified": formatdate(stored.modified_at, usegmt=True),
+        "accept-ranges": "bytes",
+        **_INERT,
+    }
+    if partial:
+        headers["content-range"] = f"bytes {span.start}-{span.stop - 1}/{stored.size}"
+    return headers
+
+
+async def download_response(download: Download, status: int, headers: Mapping[str, str]) -> Response:
+    if len(download.first) < len(download.span):
+        return StreamedResponse(download.first, download.rest, status, headers)
+    await download.rest.aclose()
+    return Response(download.first, status, headers)
+
+
+def error_headers(error: ServiceError) -> dict[str, str]:
+    """The headers that HTTP asks for with this status."""
+    if isinstance(error, NotModifiedError):
+        return {"etag": f'"{error.etag}"'}
+    if isinstance(error, InvalidRangeError):
+        return {"content-range": f"bytes */{error.size}"}
+    return {"retry-after": "1"} if error.status == 503 else {}
+
+
+def _parse_etags(value: str | None, weak: bool) -> frozenset[str] | None:
+    """Quotes are optional, since people leave them out. A weak tag counts only where `weak` comparison is allowed."""
+    if value is None:
+        return None
+    tags: Iterable[str] = (tag.strip() for tag in value.split(","))
+    return frozenset((tag.removeprefix("W/") if weak else tag).strip('"') for tag in tags)

@@ -1,0 +1,92 @@
+"""Puts the native API together: authentication, routes, errors and OpenAPI."""
+
+from importlib.metadata import version
+from typing import Any, NoReturn
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import JSONResponse
+from starlette.convertors import PathConvertor, register_url_convertor
+from starlette.datastructures import Headers
+from starlette.exceptions import HTTPException
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from zigzag_client.models import ErrorBody
+from zigzag_coordinator.frontends.backend import Backend
+from zigzag_coordinator.frontends.http import error_headers
+from zigzag_coordinator.frontends.native import buckets, cluster, objects
+from zigzag_coordinator.frontends.native.auth import authenticate
+from zigzag_node.errors import InvalidArgumentError, ServiceError
+
+_DOCS, _OPENAPI = "/v1/docs", "/v1/openapi.json"
+_OPEN_PATHS = ("/v1/health", _DOCS, _OPENAPI)
+
+
+class _Text(PathConvertor):
+    regex = "(?s:.*)"  # Starlette's own `path` stops at a line break.
+
+
+def create_native_app(backend: Backend) -> ASGIApp:
+    register_url_convertor("text", _Text())
+    api = FastAPI(
+        title="Zigzag Store",
+        version=version("zigzag-store"),
+        docs_url=_DOCS,
+        openapi_url=_OPENAPI,
+        redoc_url=None,
+        redirect_slashes=False,
+        responses={"default": {"model": ErrorBody, "description": "A failure"}},
+        exception_handlers={
+            Exception: _leave_to_request_scope,
+            RequestValidationError: _invalid,
+            HTTPException: _no_route,
+        },
+    )
+    for add_routes in objects.add_routes, buckets.add_routes, cluster.add_routes:
+        add_routes(api, backend)
+    _declare_basic_auth(api)
+
+    async def authenticated(scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["path"] not in _OPEN_PATHS:
+            scope["key"] = await authenticate(backend.keyring, Headers(scope=scope).get("authorization"))
+        await api(scope, receive, send)
+
+    return authenticated
+
+
+def render_error(error: ServiceError, _: Scope) -> Response:
+    headers = error_headers(error)
+    if error.status == 304:
+        return Response(status_code=304, headers=headers)
+    if error.status == 401:
+        headers["www-authenticate"] = 'Basic realm="Zigzag Store", charset="UTF-8"'
+    return _error_response(error.status, error.code, str(error), headers)
+
+
+def _error_response(status: int, code: str, message: str, headers: dict[str, str]) -> Response:
+    return JSONResponse({"code": code, "message": message}, status, {"x-zigzag-error": code, **headers})
+
+
+async def _leave_to_request_scope(_: Request, error: Exception) -> NoReturn:
+    raise error
+
+
+async def _invalid(_: Request, error: RequestValidationError) -> NoReturn:
+    problem = error.errors()[0]
+    raise InvalidArgumentError(f"Bad {' '.join(map(str, problem['loc']))}: {problem['msg']}.")
+
+
+async def _no_route(request: Request, error: HTTPException) -> Response:
+    message = f"{error.detail}: {request.method} {request.scope['path'][:200]!r}. See {_DOCS}."
+    return _error_response(error.status_code, error.detail.title().replace(" ", ""), message, dict(error.headers or {}))
+
+
+def _declare_basic_auth(api: FastAPI) -> None:
+    generate = api.openapi
+
+    def openapi() -> dict[str, Any]:
+        schema = generate()
+        schema["components"]["securitySchemes"] = {"keys": {"type": "http", "scheme": "basic"}}
+        return schema | {"security": [{"keys": []}]}
+
+    api.openapi = openapi  # type: ignore[method-assign]

@@ -1,0 +1,48 @@
+"""The routes of buckets, and listing."""
+
+from datetime import UTC, datetime
+from typing import Annotated
+
+from fastapi import FastAPI, Query, Response
+
+from zigzag_client import models
+from zigzag_coordinator.catalog.records import Bucket
+from zigzag_coordinator.frontends.backend import Backend
+from zigzag_coordinator.frontends.native.objects import object_info
+from zigzag_coordinator.objects.limits import MAX_PAGE
+
+
+def add_routes(api: FastAPI, backend: Backend) -> None:
+    service = backend.objects
+
+    @api.get("/v1/buckets", tags=["buckets"])
+    async def list_buckets() -> models.BucketList:
+        return models.BucketList(buckets=[_bucket_info(bucket) for bucket in await service.buckets()])
+
+    @api.put("/v1/buckets/{bucket}", tags=["buckets"], status_code=201)
+    async def create_bucket(bucket: str, response: Response) -> models.Bucket:
+        """Make a bucket: 201 if it is new, 200 if it was there."""
+        stored, is_new = await service.create_bucket(bucket)
+        response.status_code = 201 if is_new else 200
+        return _bucket_info(stored)
+
+    @api.delete("/v1/buckets/{bucket}", tags=["buckets"], status_code=204)
+    async def delete_bucket(bucket: str) -> None:
+        """Delete an empty bucket."""
+        await service.delete_bucket(bucket)
+
+    @api.get("/v1/buckets/{bucket}/objects", tags=["buckets"])
+    async def list_objects(
+        bucket: str,
+        prefix: str = "",
+        delimiter: str = "",
+        after: str = "",
+        limit: Annotated[int, Query(ge=1, description=f"More than {MAX_PAGE} counts as {MAX_PAGE}.")] = MAX_PAGE,
+    ) -> models.ObjectPage:
+        """One page of objects and common prefixes, in UTF-8 byte order."""
+        page = await service.page(bucket, prefix, delimiter, after, limit)
+        return models.ObjectPage(objects=list(map(object_info, page.objects)), prefixes=page.prefixes, next=page.next)
+
+
+def _bucket_info(bucket: Bucket) -> models.Bucket:
+    return models.Bucket(name=bucket.name, created=datetime.fromtimestamp(bucket.created_at, UTC))

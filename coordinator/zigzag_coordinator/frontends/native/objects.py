@@ -1,0 +1,127 @@
+"""The routes of one object. Bodies stream as raw bytes, so these handlers take the request as it is."""
+
+import re
+from datetime import UTC, datetime
+from typing import Any
+
+from fastapi import FastAPI, Request, Response
+
+from zigzag_client.models import CHECKSUM_HEADER, METADATA_HEADER_PREFIX, ChunkLayout, ExtentLayout, Layout, ObjectInfo
+from zigzag_coordinator.catalog.records import DEFAULT_CONTENT_TYPE, Attributes, StoredObject
+from zigzag_coordinator.frontends import http
+from zigzag_coordinator.frontends.backend import Backend
+from zigzag_coordinator.objects.digests import Digests
+from zigzag_coordinator.objects.limits import MAX_PUT_BYTES
+from zigzag_node.errors import InvalidArgumentError
+from zigzag_node.runtime.bodies import declared_length, stream_body
+
+_OBJECT = "/v1/buckets/{bucket}/objects/{key:text}"
+_RAW_NAMES = re.compile(rb"/v1/buckets/([^/]*)/\w+/(.*)", re.DOTALL)
+_BYTES = {"content": {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}}
+_CONDITIONS = ("If-Match", "If-None-Match")
+_READ_HEADERS = (*_CONDITIONS, "Range", "If-Range")
+
+
+def add_routes(api: FastAPI, backend: Backend) -> None:
+    service = backend.objects
+
+    @api.get(_OBJECT, **_documented(*_READ_HEADERS), responses={200: _BYTES, 206: _BYTES})
+    async def get_object(request: Request) -> Response:
+        """Read an object, or one range of it."""
+        asked = http.ReadRequest.parse(request.headers)
+        download = await service.get(*_names(request), asked.choose)
+        return await http.download_response(download, *_read_reply(download.stored, download.span, asked))
+
+    @api.put(_OBJECT, **_documented(*_CONDITIONS, CHECKSUM_HEADER, body=True), response_model=ObjectInfo)
+    async def put_object(request: Request) -> Response:
+        """Store an object. `X-Zigzag-Meta-*` headers are kept as its metadata."""
+        headers = request.headers
+        if "content-range" in headers:  # RFC 9110: a part must not be mistaken for the whole.
+            raise InvalidArgumentError("A PUT replaces the whole object, so it can't have a Content-Range.")
+        content_type = http.from_header("content-type", headers.get("content-type") or DEFAULT_CONTENT_TYPE)
+        stored = await service.put(
+            *_names(request),
+            stream_body(request, MAX_PUT_BYTES),
+            size_hint=declared_length(request),
+            attributes=Attributes(content_type, http.prefixed_headers(headers, METADATA_HEADER_PREFIX)),
+            digests=Digests(_parse_checksum(headers.get(CHECKSUM_HEADER))),
+            guard=http.parse_conditions(headers).check_write,
+        )
+        return _write_reply(stored)
+
+    @api.head(_OBJECT, **_documented(*_READ_HEADERS))
+    async def head_object(request: Request) -> Response:
+        """The headers that a GET would give."""
+        asked = http.ReadRequest.parse(request.headers)
+        stored = await service.stat(*_names(request))
+        return Response(None, *_read_reply(stored, asked.choose(stored), asked))
+
+    @api.delete(_OBJECT, **_documented(*_CONDITIONS), status_code=204)
+    async def delete_object(request: Request) -> Response:
+        """Delete an object, if it is there."""
+        await service.delete(*_names(request), http.parse_conditions(request.headers).check_write)
+        return Response(status_code=204)
+
+    @api.get("/v1/buckets/{bucket}/layout/{key:text}", **_documented())
+    async def layout(request: Request) -> Layout:
+        """Where an object's bytes are."""
+        extents = []
+        for extent, placed in await service.layout(*_names(request)):
+            chunks = [
+                ChunkLayout(index=index, node=backend.cluster.name_of(chunk.node), bytes=placed.segment.chunk_bytes)
+                for index, chunk in enumerate(placed.chunks)
+            ]
+            extents.append(
+                ExtentLayout(segment=extent.segment, offset=extent.start, length=extent.length, chunks=chunks)
+            )
+        return Layout(extents=extents)
+
+
+def object_info(stored: StoredObject) -> ObjectInfo:
+    return ObjectInfo(
+        key=stored.key,
+        size=stored.size,
+        etag=stored.etag,
+        crc64nvme=f"{stored.crc64:016x}",
+        modified=datetime.fromtimestamp(stored.modified_at, UTC),
+        content_type=stored.attributes.content_type,
+        metadata=stored.attributes.metadata,
+    )
+
+
+def _names(request: Request) -> tuple[str, str]:
+    if (match := _RAW_NAMES.fullmatch(request.scope["raw_path"])) is None:
+        raise InvalidArgumentError("Only the key may be percent-encoded in this path.")
+    return http.decode_key(match[1]), http.decode_key(match[2])
+
+
+def _parse_checksum(value: str | None) -> int | None:
+    if value is not None and not re.fullmatch(r"[0-9a-fA-F]{16}", value):
+        raise InvalidArgumentError(f"{CHECKSUM_HEADER} must be 16 hex digits.")
+    return None if value is None else int(value, 16)
+
+
+def _write_reply(stored: StoredObject) -> Response:
+    headers = {"etag": f'"{stored.etag}"', CHECKSUM_HEADER: f"{stored.crc64:016x}"}
+    return Response(object_info(stored).model_dump_json(), headers=headers, media_type="application/json")
+
+
+def _read_reply(stored: StoredObject, span: range, asked: http.ReadRequest) -> tuple[int, dict[str, str]]:
+    partial = asked.is_partial(stored)
+    headers = http.object_headers(stored, span, partial)
+    for name, value in stored.attributes.metadata.items():
+        headers[METADATA_HEADER_PREFIX + name] = http.to_header(value)
+    if not partial:
+        headers[CHECKSUM_HEADER] = f"{stored.crc64:016x}"
+    return 206 if partial else 200, headers
+
+
+def _documented(*headers: str, body: bool = False) -> dict[str, Any]:
+    """Tells OpenAPI of what the handler reads for itself."""
+    text = {"schema": {"type": "string"}}
+    parameters = [{"name": name, "in": "path", "required": True, **text} for name in ("bucket", "key")]
+    parameters += [{"name": name, "in": "header", **text} for name in headers]
+    return {
+        "tags": ["objects"],
+        "openapi_extra": {"parameters": parameters, **({"requestBody": _BYTES} if body else {})},
+    }

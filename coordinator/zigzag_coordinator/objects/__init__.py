@@ -1,0 +1,1 @@
+"""The read and write paths, behind the one object service that every front end calls."""

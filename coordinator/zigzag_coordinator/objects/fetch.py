@@ -1,0 +1,97 @@
+"""Gets spans of one stripe from the nodes: straight from the data chunks if they answer, else by decoding any k."""
+
+import asyncio
+from collections.abc import Sequence
+
+from zigzag_codec import Buffer, Code
+from zigzag_coordinator.catalog.records import ChunkAt, Node, PlacedSegment
+from zigzag_coordinator.cluster.cluster import Cluster
+from zigzag_coordinator.errors import TooFewChunksError
+from zigzag_node.errors import ChunkError, ServiceError
+from zigzag_node.geometry import Span, Stripe
+from zigzag_node.protocol.messages import Read
+from zigzag_node.runtime.tasks import cancel_all
+
+_HEDGE_S = 0.5  # A node that has answered nothing for this long is gone around. One that is merely busy is not.
+
+
+class Fetcher:
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster = cluster
+
+    def holder(self, placed: PlacedSegment, index: int) -> Node | None:
+        return self._cluster.membership.nodes.get(placed.chunks[index].node or "")
+
+    def reluctance(self, placed: PlacedSegment, index: int) -> int:
+        """Zero if the chunk is expected to be readable. Even a faulty chunk is tried last: most of it may be good."""
+        node = self.holder(placed, index)
+        if node is None or not self._cluster.membership.is_up(node):
+            return 3
+        return 2 if self._cluster.reach.is_doubted(node) else int(placed.chunks[index].faulty)
+
+    def too_few(self, placed: PlacedSegment, absent: Sequence[int]) -> TooFewChunksError:
+        segment = placed.segment
+        names = sorted(self._cluster.name_of(placed.chunks[index].node) or "no node" for index in absent)
+        return TooFewChunksError(segment.id, segment.k, segment.width - len(absent), names)
+
+    async def fetch(self, placed: PlacedSegment, stripe: Stripe, spans: Sequence[Span]) -> list[Buffer]:
+        let_down: set[int] = set()
+        if not any(self.reluctance(placed, span.index) for span in spans):
+            direct = await self._race(placed, stripe, spans, len(spans), patient=False)
+            let_down = {span.index for span in spans} - direct.keys()
+            if not let_down:
+                return [direct[span.index] for span in spans]
+
+        segment = placed.segment
+        order = sorted(range(segment.width), key=lambda index: (index in let_down, self.reluctance(placed, index)))
+        whole = [Span(index, 0, stripe.block_bytes) for index in order]
+        blocks: dict[int, Buffer] = {**await self._race(placed, stripe, whole, segment.k, patient=True)}
+        if len(blocks) < segment.k:
+            raise self.too_few(placed, [index for index in order if index not in blocks])
+        if missing := {span.index: bytearray(stripe.block_bytes) for span in spans if span.index not in blocks}:
+            await asyncio.to_thread(Code(segment.k).decode, blocks, missing, mask=segment.mask)
+        blocks.update(missing)
+        return [memoryview(blocks[span.index])[span.offset : span.offset + span.length] for span in spans]
+
+    async def _race(
+        self, placed: PlacedSegment, stripe: Stripe, spans: Sequence[Span], needed: int, patient: bool
+    ) -> dict[int, bytes]:
+        """Read the first `needed` spans, and one more for each that fails or stalls, until that many have arrived.
+
+        When none is left to try, a `patient` race waits for the stalled ones; another gives up.
+        """
+        arrived: dict[int, bytes] = {}
+        untried = [(span, node) for span in reversed(spans) if (node := self.holder(placed, span.index))]
+        reads: dict[asyncio.Task[bytes | None], tuple[int, Node]] = {}
+        stalled: set[asyncio.Task[bytes | None]] = set()
+        try:
+            while len(arrived) < needed:
+                while untried and len(arrived) + len(reads.keys() - stalled) < needed:
+                    span, node = untried.pop()
+                    reads[asyncio.create_task(self._read(placed, stripe, span, node))] = span.index, node
+                if not (reads if patient else reads.keys() - stalled):
+                    break
+                done, _ = await asyncio.wait(reads, timeout=_HEDGE_S, return_when=asyncio.FIRST_COMPLETED)
+                for task in done:
+                    index, _ = reads.pop(task)
+                    if (data := task.result()) is not None:
+                        arrived[index] = data
+                for task, (_, node) in reads.items() if not done else ():
+                    if self._cluster.reach.quiet_for_s(node) >= _HEDGE_S:
+                        self._cluster.reach.doubt(node)
+                        stalled.add(task)
+        finally:
+            await cancel_all(reads)
+        return arrived
+
+    async def _read(self, placed: PlacedSegment, stripe: Stripe, span: Span, node: Node) -> bytes | None:
+        read = Read(placed.ref(span.index), stripe.chunk_offset + span.offset, span.length)
+        try:
+            with self._cluster.reach.calling(node):
+                async with self._cluster.client.read(node.address, [read]) as frames:
+                    payload = (await frames.next()).payload
+        except ServiceError as error:
+            if isinstance(error, ChunkError):
+                self._cluster.report_fault(ChunkAt(placed.segment.id, span.index, node.id))
+            return None
+        return payload if len(payload) == span.length else None

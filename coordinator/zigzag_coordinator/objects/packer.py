@@ -1,0 +1,77 @@
+"""Group commit: small objects that arrive while one segment is being written share the next, and its fsyncs.
+
+Nothing waits on a timer, so a lone writer pays no delay.
+"""
+
+import asyncio
+from collections import deque
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from zigzag_codec import Buffer
+from zigzag_coordinator.catalog.catalog import settle
+from zigzag_coordinator.catalog.records import Extent, cut_extents
+from zigzag_coordinator.catalog.transaction import Transaction
+from zigzag_coordinator.objects.writer import Commit, Writer, once
+
+T = TypeVar("T")
+
+SMALL_OBJECT_BYTES = 256 << 10
+
+_PACK_BYTES = 1 << 20
+_MAX_PACKS_AT_ONCE = 4
+
+
+@dataclass(frozen=True, slots=True)
+class _Member:
+    data: Buffer
+    commit: Commit[Any]
+    result: asyncio.Future[Any]
+
+
+class Packer:
+    def __init__(self, writer: Writer) -> None:
+        self._writer = writer
+        self._waiting: deque[_Member] = deque()  # Bounded by the limit on connections.
+        self._waiting_bytes = 0
+        self._writing: set[asyncio.Task[None]] = set()
+
+    async def write(self, data: Buffer, commit: Commit[T]) -> T:
+        result: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        self._waiting.append(_Member(data, commit, result))
+        self._waiting_bytes += len(data)
+        self._start_packs()
+        return await result
+
+    def _start_packs(self) -> None:
+        """One pack is written at a time, unless full ones are waiting."""
+        while self._waiting and len(self._writing) < (_MAX_PACKS_AT_ONCE if self._waiting_bytes > _PACK_BYTES else 1):
+            members, size = [], 0
+            while self._waiting and size + len(self._waiting[0].data) <= _PACK_BYTES:
+                members.append(self._waiting.popleft())
+                size += len(members[-1].data)
+            self._waiting_bytes -= size
+            task = asyncio.create_task(self._write_pack(members))
+            self._writing.add(task)
+            task.add_done_callback(self._pack_done)
+
+    def _pack_done(self, task: asyncio.Task[None]) -> None:
+        self._writing.remove(task)
+        self._start_packs()
+
+    async def _write_pack(self, members: list[_Member]) -> None:
+        def commit_each(tx: Transaction, extents: list[Extent]) -> list[Any]:
+            outcomes, start = [], 0
+            for member in members:
+                own = list(cut_extents(extents, start, start + len(member.data)))
+                outcomes.append(tx.attempt(member.commit, own))
+                start += len(member.data)
+            return outcomes
+
+        data = b"".join([member.data for member in members])
+        try:
+            outcomes = await self._writer.write(once(data), commit_each, size_hint=len(data))
+        except Exception as error:
+            outcomes = [error] * len(members)
+        for member, outcome in zip(members, outcomes, strict=True):
+            settle(member.result, outcome)

@@ -1,0 +1,167 @@
+"""One segment on its way to the nodes, a stripe at a time.
+
+Invariant: once `send` has sealed the segment, at least k+1 of its chunks are durable, each on a node of its own.
+"""
+
+import asyncio
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+from zigzag_codec import Buffer, Code
+from zigzag_coordinator.catalog.records import Chunk, Node, PlacedSegment
+from zigzag_coordinator.cluster.cluster import Cluster
+from zigzag_coordinator.cluster.membership import SUSPECT_RELUCTANCE
+from zigzag_coordinator.cluster.placement import Rotation
+from zigzag_coordinator.errors import InsufficientStorageError, TooFewNodesError
+from zigzag_node.checksums import checksum_cells, digest_of
+from zigzag_node.errors import DiskFullError, ServiceError, UnreachableError
+from zigzag_node.geometry import Segment, row_bytes_to_hold
+from zigzag_node.protocol.messages import Append, ChunkRef
+from zigzag_node.runtime.logs import warn
+from zigzag_node.runtime.tasks import cancel_all
+
+_POLL_S = 0.1
+_LATE_S = 0.3  # Then the node is pinged.
+_HOPELESS_S = 8.0  # Then even a node that answers pings is left behind, if it can be spared.
+
+
+@dataclass(frozen=True, slots=True)
+class CodedStripe:
+    size: int  # User bytes.
+    blocks: Sequence[Buffer]
+    checksums: Sequence[bytes]
+
+    @classmethod
+    def empty(cls, width: int) -> "CodedStripe":
+        return cls(0, [b""] * width, [b""] * width)
+
+
+def encode_stripe(code: Code, padded: Buffer, size: int, mask: int) -> CodedStripe:
+    """Code the first `size` bytes of a buffer that has zeros after them. The data blocks are views of it."""
+    row_bytes = row_bytes_to_hold(code.k, size)
+    block_bytes, view = code.rows * row_bytes, memoryview(padded)
+    data = [view[index * block_bytes : (index + 1) * block_bytes] for index in range(code.k)]
+    parity = [bytearray(block_bytes), bytearray(block_bytes)]
+    code.encode(data, parity, mask=mask)
+    blocks: list[Buffer] = [*data, *parity]
+    return CodedStripe(size, blocks, [checksum_cells(block, row_bytes) for block in blocks])
+
+
+class SegmentUpload:
+    def __init__(self, cluster: Cluster, rotation: Rotation, segment: Segment, use_reserve: bool) -> None:
+        self.segment = segment  # Its size grows with each stripe.
+        self._cluster, self._rotation, self._use_reserve = cluster, rotation, use_reserve
+        self._holders: list[Node | None] = [None] * segment.width
+        self._failures: dict[str, ServiceError] = {}  # By node.
+        self._tables = [bytearray() for _ in range(segment.width)]
+
+    @property
+    def placed(self) -> PlacedSegment:
+        chunks = zip(self._holders, map(digest_of, self._tables), strict=True)
+        return PlacedSegment(self.segment, tuple(Chunk(node.id if node else None, digest) for node, digest in chunks))
+
+    async def send(self, stripe: CodedStripe, seal: bool) -> None:
+        """Append a block to each chunk. A node that fails is replaced at the first stripe, and later done without."""
+        offset, block_bytes = self.segment.chunk_bytes, len(stripe.blocks[0])
+        self.segment = replace(self.segment, size=self.segment.size + stripe.size)
+        for table, checksums in zip(self._tables, stripe.checksums, strict=True):
+            table.extend(checksums)
+        if offset == 0:
+            chosen = self._choose(self.segment.width, block_bytes)
+            self._require_enough(len(chosen), block_bytes)
+            self._holders = self._rotation.assign_roles(chosen, self.segment.k)
+
+        appends: dict[asyncio.Task[None], tuple[int, Node, float]] = {}
+
+        def start(index: int, node: Node) -> None:
+            self._holders[index] = node
+            task = asyncio.create_task(self._append(node, index, offset, stripe.blocks[index], seal))
+            appends[task] = index, node, time.monotonic()
+
+        try:
+            for index, holder in enumerate(self._holders):
+                if holder:
+                    start(index, holder)
+            while appends:
+                await asyncio.wait(appends, timeout=_POLL_S, return_when=asyncio.FIRST_EXCEPTION)
+                for task, (index, node, started_at) in list(appends.items()):
+                    failure = self._failure(task, node, time.monotonic() - started_at, replaceable=offset == 0)
+                    if failure or task.done():
+                        task.cancel()
+                        del appends[task]
+                    if failure:
+                        warn("chunk not written", segment=self.segment.id, node=node.name, reason=str(failure))
+                        self._holders[index], self._failures[node.id] = None, failure
+                        for spare in self._choose(1, block_bytes) if offset == 0 else []:
+                            start(index, spare)
+                self._require_enough(len(self._live_holders()), block_bytes)
+        finally:
+            await cancel_all(appends)
+
+    async def abandon(self) -> None:
+        """Free the nodes' unfinished files now, so far as that is quick. A sweep gets the rest."""
+
+        async def abandon_chunk(index: int, node: Node) -> None:
+            with suppress(ServiceError, TimeoutError):
+                async with asyncio.timeout(1):
+                    await self._cluster.client.abandon_uploads(node.address, [ChunkRef(self.segment.id, index)])
+
+        await asyncio.gather(*(abandon_chunk(index, node) for index, node in enumerate(self._holders) if node))
+
+    async def _append(self, node: Node, index: int, offset: int, block: Buffer, seal: bool) -> None:
+        cluster = self._cluster
+        reserve_bytes = 0 if self._use_reserve else cluster.membership.reserve_bytes(node)
+        append = Append(self.segment, index, offset, reserve_bytes, digest_of(self._tables[index]) if seal else None)
+        with cluster.reach.calling(node):
+            await cluster.client.append(node.address, append, block)
+
+    def _failure(self, task: asyncio.Task[None], node: Node, waited_s: float, replaceable: bool) -> ServiceError | None:
+        """Why this node is to be left out, if it is."""
+        if task.done():
+            error = task.exception()
+            if error is None or isinstance(error, ServiceError):
+                return error
+            raise error
+        if waited_s < _LATE_S:
+            return None
+        reach, holders = self._cluster.reach, self._live_holders()
+        reach.probe(node)
+        has_spare = replaceable and len(self._cluster.membership.up()) >= len(holders) + len(self._failures)
+        can_do_without = has_spare or len(holders) > self.segment.k + 1
+        signs = reach.is_cut_off(node) + (waited_s > _HOPELESS_S)
+        if signs < (1 if can_do_without else 2):
+            return None
+        reach.doubt(node)
+        return UnreachableError(f"{node.url} didn't answer in {waited_s:.1f} s.")
+
+    def _choose(self, count: int, block_bytes: int) -> list[Node]:
+        """More nodes. Suspects are tried only as far as the write would fail without them."""
+        holders, candidates = self._live_holders(), self._cluster.membership.candidates(block_bytes, self._use_reserve)
+        candidates = [each for each in candidates if each.node.id not in self._failures]
+        trusted = [each for each in candidates if each.reluctance < SUSPECT_RELUCTANCE]
+        chosen = self._rotation.choose(trusted, count, holders)
+        if (short := min(count, self.segment.k + 1 - len(holders)) - len(chosen)) > 0:
+            reachable = [each for each in candidates if not self._cluster.reach.is_cut_off(each.node)]
+            chosen += self._rotation.choose(reachable, short, holders + chosen)
+        return chosen
+
+    def _live_holders(self) -> list[Node]:
+        return [node for node in self._holders if node]
+
+    def _require_enough(self, count: int, block_bytes: int) -> None:
+        needed, membership = self.segment.k + 1, self._cluster.membership
+        if count >= needed:
+            return
+        full, absent = [], []
+        for node in membership.nodes.values():
+            failure = self._failures.get(node.id)
+            roomy = membership.has_room(node, block_bytes, self._use_reserve) and not isinstance(failure, DiskFullError)
+            if membership.is_up(node) and not roomy:
+                full.append(node.name)
+            elif failure or not (membership.is_up(node) and node.writable):
+                absent.append(node.name)
+        if full and count + len(full) >= needed:
+            raise InsufficientStorageError(sorted(full))
+        raise TooFewNodesError(needed, count, sorted(absent + full))

@@ -1,0 +1,79 @@
+"""Puts a coordinator together and runs it."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import ExitStack, asynccontextmanager
+
+from starlette.types import ASGIApp
+
+from zigzag_codec import Code
+from zigzag_coordinator.catalog import buckets, keys
+from zigzag_coordinator.catalog import cluster as cluster_row
+from zigzag_coordinator.catalog.catalog import Catalog
+from zigzag_coordinator.catalog.database import Database
+from zigzag_coordinator.catalog.keys import Vault
+from zigzag_coordinator.catalog.transaction import Transaction
+from zigzag_coordinator.cluster.admission import Admission
+from zigzag_coordinator.cluster.cluster import Cluster
+from zigzag_coordinator.frontends.app import create_app
+from zigzag_coordinator.frontends.backend import Backend
+from zigzag_coordinator.frontends.keyring import Keyring
+from zigzag_coordinator.objects.limits import check_bucket_name
+from zigzag_coordinator.objects.service import ObjectService
+from zigzag_coordinator.objects.upload import encode_stripe
+from zigzag_coordinator.settings import CoordinatorSettings
+from zigzag_coordinator.upkeep.admin import Admin
+from zigzag_coordinator.upkeep.jobs import jobs
+from zigzag_coordinator.upkeep.leases import run_jobs
+from zigzag_node.protocol.client import NodeClient
+from zigzag_node.protocol.signing import Signer
+from zigzag_node.runtime.server import run_service
+from zigzag_node.runtime.settings import ensure_secret_file
+from zigzag_node.runtime.tasks import background
+from zigzag_node.storage.durable import lock_directory
+
+
+def run_coordinator(settings: CoordinatorSettings) -> None:
+    for name in settings.bucket_names:
+        check_bucket_name(name)
+    with ExitStack() as stack:
+        if settings.database is None:
+            stack.enter_context(lock_directory(settings.dir))
+        if settings.secret is None:
+            ensure_secret_file(settings.secret_file or settings.default_secret_file)
+        secret = settings.read_secret(settings.default_secret_file)
+        run_service(settings, settings.port, lambda: _application(settings, secret))
+
+
+@asynccontextmanager
+async def _application(settings: CoordinatorSettings, secret: str) -> AsyncIterator[ASGIApp]:
+    database, vault = Database.at(settings.dir, settings.postgres_url), Vault(secret)
+    async with Catalog(database) as catalog, NodeClient(secret, settings.client_tls()) as client:
+        await asyncio.to_thread(_prepare, database, settings.k)
+        await catalog.read(keys.root, vault)  # A wrong secret must change nothing.
+        cluster = Cluster(settings, catalog, client)
+        async with cluster.running():
+            await catalog.write(_apply_settings, settings, vault)
+            objects, admission = ObjectService(cluster), Admission(cluster)
+            backend = Backend(
+                cluster, objects, Admin(cluster, admission), admission, Keyring(catalog, vault), Signer(secret)
+            )
+            async with background(run_jobs(cluster, jobs(cluster))):
+                yield create_app(backend)
+
+
+def _prepare(database: Database, k: int) -> None:
+    database.migrate()
+    with database.exclusive() as connection:
+        cluster_row.create_if_absent(connection)
+    code = Code(k)
+    encode_stripe(code, bytes(8 * k * code.rows), 1, mask=0)  # Builds the plan now, off the event loop.
+
+
+def _apply_settings(tx: Transaction, settings: CoordinatorSettings, vault: Vault) -> None:
+    secret_key = settings.secret_key.get_secret_value() if settings.secret_key else None
+    keys.ensure_root(tx, vault, settings.access_key, secret_key)
+    for name in settings.bucket_names:
+        buckets.create(tx, name)
+    if settings.repair_rate is not None:
+        cluster_row.set_repair_rate(tx, int(settings.repair_rate))

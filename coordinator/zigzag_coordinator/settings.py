@@ -1,0 +1,56 @@
+"""The options of `zigzag coordinator`."""
+
+from pathlib import Path
+from typing import Literal, Self
+
+from pydantic import ByteSize, Field, SecretStr, model_validator
+
+from zigzag_codec import MAX_K, MIN_K
+from zigzag_node.runtime.settings import ServiceSettings
+
+
+class CoordinatorSettings(ServiceSettings):
+    dir: Path = Field(Path("zigzag-data/coordinator"), description="The folder that holds the SQLite catalog.")
+    database: SecretStr | None = Field(None, description="A postgresql:// URL, to keep the catalog there instead.")
+    port: int = Field(9000, ge=1, le=65535, description="The port to listen on.")
+    k: int = Field(4, ge=MIN_K, le=MAX_K, description="Data chunks in a new segment. It takes k+2 nodes.")
+    access_key: str | None = Field(None, description="The root access key. Generated if it was never given.")
+    secret_key: SecretStr | None = Field(None, description="The root secret key. Generated if it was never given.")
+    buckets: str = Field("", description="Buckets to make at start, with commas between.")
+    dead_after: float = Field(300, gt=0, description="Seconds of silence after which a node's chunks are rebuilt.")
+    repair: Literal["optimal", "full"] = Field(
+        "optimal", description="`full` rebuilds from k whole chunks, as Reed-Solomon does, for comparison."
+    )
+    repair_rate: ByteSize | None = Field(
+        None, description="Bound background traffic to this many bytes a second, such as 50MB. 0 lifts the bound."
+    )
+    collect_grace: float = Field(300, ge=0, description="Seconds that garbage is kept before its space is freed.")
+    buffer_memory: ByteSize = Field(
+        ByteSize(256 << 20), ge=64 << 20, description="Memory for blocks in flight: half for PUTs, half for GETs."
+    )
+
+    @model_validator(mode="after")
+    def _check_keys(self) -> Self:
+        if self.access_key and not (self.access_key.isprintable() and set(self.access_key).isdisjoint(":/, ")):
+            raise ValueError("--access-key can't hold a colon, slash, comma, space or control character")
+        return self
+
+    @property
+    def postgres_url(self) -> str | None:
+        return self.database.get_secret_value() if self.database else None
+
+    @property
+    def bucket_names(self) -> list[str]:
+        return self.buckets.replace(",", " ").split()
+
+    @property
+    def default_secret_file(self) -> Path:
+        return self.dir / "secret"
+
+    @property
+    def heartbeat_interval_s(self) -> float:
+        return min(1.0, self.dead_after / 6)
+
+    @property
+    def suspect_after_s(self) -> float:
+        return 3.5 * self.heartbeat_interval_s

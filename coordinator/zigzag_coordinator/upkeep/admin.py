@@ -1,0 +1,47 @@
+"""What an operator can ask of the cluster."""
+
+from zigzag_client.models import ClusterStatus, NodeStatus
+from zigzag_coordinator.catalog import cluster as cluster_row
+from zigzag_coordinator.catalog import nodes
+from zigzag_coordinator.cluster.admission import Admission
+from zigzag_coordinator.cluster.cluster import Cluster
+from zigzag_coordinator.upkeep import status
+from zigzag_node.errors import ConflictError
+from zigzag_node.runtime.logs import log
+
+
+class Admin:
+    def __init__(self, cluster: Cluster, admission: Admission) -> None:
+        self._cluster, self._admission = cluster, admission
+
+    async def status(self) -> ClusterStatus:
+        return await status.cluster_status(self._cluster, self._admission.refusals())
+
+    async def change_node(self, name: str, draining: bool | None, maintenance_s: float | None) -> NodeStatus:
+        cluster, node = self._cluster, self._cluster.membership.named(name)
+        if node.removed:
+            raise ConflictError(f"{name!r} has been removed.")
+        if draining is not None and draining != node.draining:
+            others = sum(not (each.draining or each.dead) for each in cluster.membership.nodes.values() if each != node)
+            if draining and others < (width := cluster.settings.k + 2):
+                raise ConflictError(f"That would leave {others} nodes, and a segment needs {width}. Add a node first.")
+            await cluster.catalog.write(nodes.set_draining, node, draining)
+            log("node draining" if draining else "node no longer draining", node=name)
+        if maintenance_s is not None:
+            await cluster.catalog.write(nodes.set_maintenance, node, maintenance_s)
+            log("node maintenance", node=name, seconds=maintenance_s)
+        await cluster.refresh()
+        node = cluster.membership.named(name)
+        return status.node_status(node, cluster.membership.state(node))
+
+    async def remove_node(self, name: str) -> None:
+        node = self._cluster.membership.named(name)
+        if not node.removed:
+            await self._cluster.catalog.write(nodes.remove, node, self._cluster.membership.is_up(node))
+            log("node removed", node=name)
+            await self._cluster.refresh()
+
+    async def set_repair_rate(self, bytes_per_s: int | None) -> None:
+        await self._cluster.catalog.write(cluster_row.set_repair_rate, bytes_per_s)
+        log("repair rate set", bytes_per_s=bytes_per_s)
+        await self._cluster.refresh()

@@ -1,0 +1,46 @@
+"""Shares the background jobs among the coordinators.
+
+Every coordinator works out the same assignment from the list of open runs. The lease in the catalog is what keeps two
+from doing one job while they briefly disagree.
+"""
+
+import asyncio
+from collections.abc import Callable, Coroutine, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+from zigzag_coordinator.catalog import runs
+from zigzag_coordinator.cluster.cluster import Cluster
+from zigzag_node.runtime.logs import log
+from zigzag_node.runtime.tasks import background, repeat
+
+Job = Callable[[], Coroutine[Any, Any, object]]  # Runs until it is cancelled, which may happen at any point.
+
+
+def assignee(job_number: int, open_runs: Sequence[str]) -> str | None:
+    return sorted(open_runs)[job_number % len(open_runs)] if open_runs else None
+
+
+async def run_jobs(cluster: Cluster, jobs: Mapping[str, Job]) -> None:
+    async def serve(number: int, name: str) -> None:
+        run = cluster.run.id
+
+        def is_ours() -> bool:
+            ids = [each.id for each in cluster.open_runs]
+            return assignee(number, ids) == run == cluster.run.id and not cluster.record.stale
+
+        if is_ours() and await cluster.catalog.write(runs.take_lease, name):
+            log("lease taken", job=name)
+            async with background(jobs[name]()):
+                while is_ours():  # noqa: ASYNC110 - The view that it reads changes once a tick.
+                    await asyncio.sleep(cluster.tick_s)
+            held.add(name)
+        if name in held:  # Kept apart, so that a release that fails is tried again.
+            await cluster.catalog.write(runs.release_lease, name)
+            held.remove(name)
+
+    held: set[str] = set()
+    await cluster.ready()  # By now a node would have told us if the catalog is stale.
+    await asyncio.gather(
+        *(repeat(name, partial(serve, number, name), cluster.tick_s) for number, name in enumerate(jobs))
+    )

@@ -1,0 +1,112 @@
+"""Has targets carry out transfers, and records what they did. The bytes go around the coordinator.
+
+Invariant: the catalog is told last. A crash can strand a spare copy, but cannot leave a pointer to nothing.
+"""
+
+import asyncio
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+
+from zigzag_coordinator.catalog import cluster as cluster_row
+from zigzag_coordinator.catalog import repairs, segments
+from zigzag_coordinator.catalog.records import ChunkAt
+from zigzag_coordinator.catalog.transaction import Transaction
+from zigzag_coordinator.cluster.cluster import Cluster
+from zigzag_coordinator.upkeep.pacer import Pacer
+from zigzag_coordinator.upkeep.plans import Transfer, View
+from zigzag_node.errors import ServiceError
+from zigzag_node.protocol.messages import Outcome
+from zigzag_node.runtime.logs import log, warn
+from zigzag_node.runtime.tasks import cancel_all
+
+ROUND_SEGMENTS = 256
+_ROUND_BYTES = 256 << 20  # Priorities are looked at again after this much traffic.
+
+OnFailure = Callable[[Transaction, Transfer, Outcome], None]
+
+
+class Transfers:
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster = cluster
+        self._pacer = Pacer(lambda: cluster.record.repair_rate)
+
+    def view(self) -> View:
+        membership = self._cluster.membership
+        return View(membership.nodes, frozenset(node.id for node in membership.up()))
+
+    @property
+    def round_bytes(self) -> int:
+        """How much traffic to plan at once."""
+        return min(_ROUND_BYTES, self._cluster.record.repair_rate or _ROUND_BYTES)
+
+    async def run(self, transfers: Sequence[Transfer], on_failure: OnFailure = lambda *_: None) -> int:
+        """Carry out one round, all targets at once. Returns how many transfers succeeded."""
+        await self._pacer.admit(sum(transfer.traffic_bytes for transfer in transfers))
+        by_target = defaultdict[str, list[Transfer]](list)
+        for transfer in transfers:
+            by_target[transfer.target.id].append(transfer)
+        batches = [asyncio.create_task(self._run_batch(batch, on_failure)) for batch in by_target.values()]
+        try:
+            return sum(await asyncio.gather(*batches))
+        finally:
+            await cancel_all(batches)
+
+    async def _run_batch(self, batch: list[Transfer], on_failure: OnFailure) -> int:
+        cluster, target = self._cluster, batch[0].target
+        outcomes = await self._order(batch)
+        await cluster.catalog.write(_record, batch, outcomes, on_failure, cluster.settings.collect_grace)
+        errors = [outcome.error for outcome in outcomes if outcome.error]
+        if errors:
+            warn("chunks not transferred", node=target.name, chunks=len(errors), reason=errors[0])
+        if done := len(batch) - len(errors):
+            log("chunks moved" if batch[0].order.method == "copy" else "chunks rebuilt", node=target.name, chunks=done)
+        return done
+
+    async def _order(self, batch: list[Transfer]) -> list[Outcome]:
+        """Wait for the target's answer for as long as it stays alive."""
+        cluster, target = self._cluster, batch[0].target
+        request = asyncio.create_task(cluster.client.rebuild(target.address, [transfer.order for transfer in batch]))
+        try:
+            while not request.done() and cluster.membership.is_beating(target):
+                await asyncio.wait([request], timeout=cluster.tick_s)
+            if request.done():
+                with cluster.reach.calling(target):
+                    return request.result()
+            reason = f"{target.name} fell silent."
+        except ServiceError as error:
+            reason = str(error)
+        finally:
+            await cancel_all([request])
+        return [Outcome(reason) for _ in batch]
+
+
+def _record(
+    tx: Transaction, batch: list[Transfer], outcomes: list[Outcome], on_failure: OnFailure, grace_s: float
+) -> None:
+    counts, done = Counter[str](), []
+    for transfer, outcome in zip(batch, outcomes, strict=True):
+        order = transfer.order
+        counts.update(_counts(transfer, outcome))
+        if outcome.error is None:
+            segments.relocate(tx, transfer.placed, order.index, transfer.target.id, sweep_at=tx.now + grace_s)
+            done.append(order.segment.id)
+            continue
+        on_failure(tx, transfer, outcome)
+        bad = [source for source in order.sources if outcome.faults.get(source.index) in ("missing", "damaged")]
+        segments.set_faulty(tx, [ChunkAt(order.segment.id, source.index, source.node.id) for source in bad], True)
+    repairs.requeue(tx, done)
+    cluster_row.count(tx, counts)
+
+
+def _counts(transfer: Transfer, outcome: Outcome) -> dict[str, int]:
+    """Traffic counts even if the attempt failed: those bytes moved too."""
+    succeeded, method = int(outcome.error is None), transfer.order.method
+    if method == "copy":
+        return {"chunks_moved": succeeded, "bytes_moved": outcome.bytes_downloaded}
+    return {
+        "chunks_rebuilt": succeeded,
+        "bytes_rebuilt": outcome.bytes_written,
+        "bytes_downloaded": outcome.bytes_downloaded,
+        "bytes_read": outcome.bytes_read,
+        "full_decodes": succeeded * (method == "full"),
+    }
