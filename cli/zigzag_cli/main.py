@@ -14,7 +14,7 @@ from zigzag_cli.messages import CommandError, complain, describe
 
 # Each is a function or a `typer.Typer` of sub-commands. The help lists them in this order.
 COMMANDS = {
-    "up": "zigzag_cli.services:up",
+    "up": "zigzag_cli.up:up",
     "node": "zigzag_cli.services:node",
     "coordinator": "zigzag_cli.services:coordinator",
     "put": "zigzag_cli.put:put",
