@@ -1,13 +1,12 @@
 """A cluster that lasts as long as a `with` block, and leaves no process or file behind."""
 
 import os
-import signal
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from zigzag_cli.connection import CLUSTER_FILE_NAME, ClusterFile
@@ -17,7 +16,7 @@ from zigzag_cli.messages import CommandError
 
 POLL_INTERVAL_S = 0.1
 _START_TIMEOUT_S = 90
-_STOP_TIMEOUT_S = 15
+_STOP_TIMEOUT_S = 30
 
 
 @contextmanager
@@ -67,8 +66,8 @@ def _wait_until_ready(process: subprocess.Popen[bytes], folder: Path) -> Cluster
 
 def _stop(process: subprocess.Popen[bytes]) -> None:
     process.terminate()
-    with suppress(subprocess.TimeoutExpired):
+    try:
         process.wait(_STOP_TIMEOUT_S)
-    with suppress(ProcessLookupError):
-        os.killpg(process.pid, signal.SIGKILL)  # Whatever of its group is left.
-    process.wait()
+    except subprocess.TimeoutExpired:
+        process.kill()  # On Linux its services die with it.
+        process.wait()

@@ -25,6 +25,7 @@ def print_status(cluster: ClusterStatus) -> None:
         [
             ("Code", f"({cluster.k + 2},{cluster.k}) Zigzag"),
             ("Kernel", describe_kernels(cluster)),
+            ("Coordinators", f"{cluster.coordinators:,}"),
             ("Segments", f"{cluster.segments.total:,}"),
             *_repair_rows(cluster.repair, cluster.k),
         ],
@@ -86,6 +87,10 @@ def _node_row(node: NodeStatus) -> tuple[str, ...]:
     state: str = node.state
     if node.draining:
         state += ", draining"
+    if node.filling:
+        state += ", filling"
+    if not node.writable:
+        state += ", read-only"
     if node.maintenance_until:
         state += f", in maintenance until {format_time(node.maintenance_until)}"
     used, free = format_size(node.used_bytes), format_size(node.free_bytes)

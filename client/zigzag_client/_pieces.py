@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from awscrt.checksums import crc64nvme  # type: ignore[import-untyped]
+from awscrt.checksums import crc64nvme
 
 # Large enough that Python's cost per piece vanishes, small enough to stay in the CPU's cache.
 PIECE_SIZE_BYTES = 1 << 20
@@ -20,7 +20,7 @@ class Tally:
 
     def add(self, piece: bytes | memoryview) -> None:
         self.size_bytes += len(piece)
-        self._crc = crc64nvme(piece, self._crc)
+        self._crc = crc64nvme(piece, self._crc)  # type: ignore[arg-type]  # It takes any buffer.
 
     @property
     def checksum(self) -> str:

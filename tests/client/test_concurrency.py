@@ -1,0 +1,82 @@
+"""What only one of the clients has to get right: the event loop, or threads."""
+
+import asyncio
+import io
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from zigzag_client import AsyncClient
+
+
+@pytest.fixture
+def run(shared_cluster):
+    async def with_client(work):
+        async with AsyncClient(shared_cluster.endpoint, shared_cluster.access_key, shared_cluster.secret_key) as client:
+            return await work(client)
+
+    return lambda work: asyncio.run(with_client(work))
+
+
+async def pieces():
+    for piece in (b"one", b"", b"two"):
+        yield piece
+
+
+def test_asynchronous_sources(run, client, bucket):
+    async def work(sdk):
+        await sdk.put(bucket, "iterable", pieces())
+        async with sdk.stream(bucket, "iterable") as reader:
+            await sdk.put(bucket, "copy", reader)
+
+    run(work)
+    assert client.get(bucket, "copy") == b"onetwo"
+    with pytest.raises(TypeError, match="AsyncClient"):
+        client.put(bucket, "key", pieces())
+
+
+def test_blocking_sources_are_read_off_the_loop(run, bucket):
+    threads = set()
+
+    class Watched(io.BytesIO):
+        def read(self, size):
+            threads.add(threading.current_thread())
+            return super().read(size)
+
+    def generate():
+        threads.add(threading.current_thread())
+        yield b"data"
+
+    for source in (Watched(b"data"), generate()):
+        threads.clear()
+        assert run(lambda sdk, source=source: sdk.put(bucket, "key", source)).size == 4
+        assert threads
+        assert threading.current_thread() not in threads
+
+
+def test_a_cancelled_download_leaves_no_file(run, client, bucket, tmp_path):
+    client.put(bucket, "key", bytes(3 << 20))
+    with pytest.raises(asyncio.CancelledError):
+        run(
+            lambda sdk: sdk.get_file(bucket, "key", tmp_path / "f", progress=lambda *_: asyncio.current_task().cancel())
+        )
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_the_blocking_client_works_inside_a_running_loop(client, bucket):
+    async def as_in_a_notebook():
+        client.put(bucket, "key", b"data")
+        return client.get(bucket, "key")
+
+    assert asyncio.run(as_in_a_notebook()) == b"data"
+
+
+def test_threads_share_a_client(client, bucket):
+    def round_trip(key):
+        client.put(bucket, key, key.encode() * 1000)
+        return client.get(bucket, key)
+
+    keys = [f"key-{number}" for number in range(32)]
+    with ThreadPoolExecutor(8) as pool:
+        assert list(pool.map(round_trip, keys)) == [key.encode() * 1000 for key in keys]
