@@ -123,7 +123,7 @@ class Client:
             yield from run_blocking(pager.next_page())
 
     def close(self) -> None:
-        self._driver.transport.close()
+        self._driver.close()
 
     def __enter__(self) -> Self:
         return self
@@ -188,7 +188,7 @@ class AsyncClient(Operations):
                 yield entry
 
     async def aclose(self) -> None:
-        await self._driver.transport.aclose()
+        await self._driver.aclose()
 
     async def __aenter__(self) -> Self:
         return self

@@ -7,11 +7,13 @@ usual. The blocking driver blocks instead, so its coroutines never suspend and `
 import asyncio
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterator
+from contextlib import AsyncExitStack, ExitStack
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar, TypeVarTuple, cast
 
 import httpx
 
+from zigzag_client._pool import ONE_CONNECTION, Pool
 from zigzag_client._settings import Settings
 
 T = TypeVar("T")
@@ -20,13 +22,13 @@ Arguments = TypeVarTuple("Arguments")
 NextPiece = Callable[[], Coroutine[Any, Any, bytes]]
 """Gives a body's next piece, and an empty one at its end."""
 
-# Idle connections expire before a server's usual five seconds, or a request could race with the server's close.
-_LIMITS = httpx.Limits(max_connections=100, max_keepalive_connections=100, keepalive_expiry=4)
+# Tasks are cheap enough to start by the thousand, and sockets aren't. Threads need no such bound.
+_MOST_ASYNC_REQUESTS = 100
 
 
 @dataclass(frozen=True)
 class Reply:
-    """A response whose body is still to be read. Whoever holds it must close it."""
+    """A response whose body is still to be read. Whoever holds it must close it; closing twice is harmless."""
 
     status: int
     headers: httpx.Headers
@@ -49,17 +51,23 @@ class BlockingDriver:
     can_suspend = False
 
     def __init__(self, settings: Settings, transport: httpx.BaseTransport | None) -> None:
-        self.transport = transport or httpx.HTTPTransport(verify=settings.tls_context(), limits=_LIMITS)
+        tls = settings.tls_context()
+        self._pool = Pool(lambda: transport or httpx.HTTPTransport(verify=tls, limits=ONE_CONNECTION))
 
     async def send(self, request: httpx.Request) -> Reply:
-        response = self.transport.handle_request(request)
+        with ExitStack() as on_failure:
+            transport = self._pool.take()
+            on_failure.callback(self._pool.give_back, transport)
+            response = transport.handle_request(request)
+            held = on_failure.pop_all()
+        held.callback(response.close)
         pieces = filter(None, cast(httpx.SyncByteStream, response.stream))
 
         async def next_piece() -> bytes:
             return next(pieces, b"")
 
         async def close() -> None:
-            response.close()
+            held.close()
 
         return Reply(response.status_code, response.headers, next_piece, close)
 
@@ -69,21 +77,35 @@ class BlockingDriver:
     async def offload(self, function: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
         return function(*arguments)
 
+    def close(self) -> None:
+        for transport in set(self._pool.transports):
+            transport.close()
+
 
 class AsyncioDriver:
     can_suspend = True
 
     def __init__(self, settings: Settings, transport: httpx.AsyncBaseTransport | None) -> None:
-        self.transport = transport or httpx.AsyncHTTPTransport(verify=settings.tls_context(), limits=_LIMITS)
+        tls = settings.tls_context()
+        self._pool = Pool(lambda: transport or httpx.AsyncHTTPTransport(verify=tls, limits=ONE_CONNECTION))
+        self._turns = asyncio.Semaphore(_MOST_ASYNC_REQUESTS)
+        self._turn_timeout_s = settings.timeout.pool
 
     async def send(self, request: httpx.Request) -> Reply:
-        response = await self.transport.handle_async_request(request)
+        async with AsyncExitStack() as on_failure:
+            await self._wait_for_turn()
+            on_failure.callback(self._turns.release)
+            transport = self._pool.take()
+            on_failure.callback(self._pool.give_back, transport)
+            response = await transport.handle_async_request(request)
+            held = on_failure.pop_all()
+        held.push_async_callback(response.aclose)
         pieces = (piece async for piece in cast(httpx.AsyncByteStream, response.stream) if piece)
 
         async def next_piece() -> bytes:
             return await anext(pieces, b"")
 
-        return Reply(response.status_code, response.headers, next_piece, response.aclose)
+        return Reply(response.status_code, response.headers, next_piece, held.aclose)
 
     async def sleep(self, duration_s: float) -> None:
         await asyncio.sleep(duration_s)
@@ -95,6 +117,17 @@ class AsyncioDriver:
         except asyncio.CancelledError:
             await asyncio.wait([result])  # A thread can't be stopped, and clean-up must not race with it.
             raise
+
+    async def aclose(self) -> None:
+        for transport in set(self._pool.transports):
+            await transport.aclose()
+
+    async def _wait_for_turn(self) -> None:
+        try:
+            async with asyncio.timeout(self._turn_timeout_s):
+                await self._turns.acquire()
+        except TimeoutError:
+            raise httpx.PoolTimeout("") from None
 
 
 class RequestBody(httpx.SyncByteStream, httpx.AsyncByteStream):

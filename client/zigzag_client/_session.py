@@ -57,6 +57,8 @@ def transport_failure(endpoint: str, cause: httpx.TransportError) -> Failure:
     never_sent = isinstance(cause, _NEVER_SENT)
     what = f"Can't connect to {endpoint}" if never_sent else f"The connection to {endpoint} failed"
     why = "timed out" if isinstance(cause, httpx.TimeoutException) else str(cause).rstrip(".") or "it was closed"
+    if isinstance(cause, httpx.PoolTimeout):
+        why = "all of this client's connections stayed busy"
     error = TransportError(f"{what}: {why}.")
     error.__cause__ = cause
     return Failure(error, may_have_arrived=not never_sent)

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from zigzag_client import AsyncClient
+from zigzag_client import AsyncClient, NoSuchKeyError, _drivers
 
 
 @pytest.fixture
@@ -62,6 +62,26 @@ def test_a_cancelled_download_leaves_no_file(run, client, bucket, tmp_path):
             lambda sdk: sdk.get_file(bucket, "key", tmp_path / "f", progress=lambda *_: asyncio.current_task().cancel())
         )
     assert list(tmp_path.iterdir()) == []
+
+
+def test_tasks_take_turns_and_every_outcome_frees_a_turn(shared_cluster, proxy, client, bucket, monkeypatch):
+    monkeypatch.setattr(_drivers, "_MOST_ASYNC_REQUESTS", 2)
+    client.put(bucket, "key", b"data")
+
+    async def work():
+        async with AsyncClient(proxy.endpoint, shared_cluster.access_key, shared_cluster.secret_key) as sdk:
+            assert await asyncio.gather(*(sdk.get(bucket, "key") for _ in range(10))) == [b"data"] * 10
+            assert proxy.connection_count == 2
+            for _ in range(2):
+                with pytest.raises(NoSuchKeyError):
+                    await sdk.get(bucket, "absent")
+                with pytest.raises(TypeError):
+                    await sdk.put(bucket, "key", [b"good", None])
+                async with sdk.stream(bucket, "key"):
+                    pass
+            assert await sdk.get(bucket, "key") == b"data"
+
+    asyncio.run(work())
 
 
 def test_the_blocking_client_works_inside_a_running_loop(client, bucket):
