@@ -106,7 +106,7 @@ class Process:
 class Cluster:
     """Keyword arguments are the coordinator's options. Use it in a `with` block, which starts it and ends it."""
 
-    def __init__(self, root, nodes=7, k=4, dead_after=3, node_options=None, **options):
+    def __init__(self, root, nodes=7, k=4, dead_after=3, node_options=None, prelude=None, **options):
         self.root, self.k = Path(root).resolve(), k
         self.root.mkdir(parents=True, exist_ok=True)
         self.secret_file = self.root / "secret"
@@ -125,6 +125,7 @@ class Cluster:
         }
         self.coordinators, self.nodes = [], []
         self.coordinator = self.add_coordinator()
+        self.coordinator.prelude = prelude
         for _ in range(nodes):
             self.add_node()
         self.endpoint, self.access_key, self.secret_key = self.coordinator.url, ACCESS_KEY, SECRET_KEY
@@ -213,6 +214,11 @@ class Cluster:
         """The nodes of one of an object's segments, by chunk index."""
         chunks = self.client.layout(bucket, key).extents[extent].chunks
         return [self.node(chunk.node) if chunk.node else None for chunk in chunks]
+
+    def holder_of_every_role(self):
+        """A node that holds a data chunk and both kinds of parity."""
+        roles = {node: {max(int(name[-2:]), self.k - 1) for name in node.chunk_files()} for node in self.nodes}
+        return next(node for node in self.nodes if len(roles[node]) == 3)
 
     def chunk_file(self, key, index, extent=0, bucket=BUCKET):
         layout = self.client.layout(bucket, key).extents[extent]

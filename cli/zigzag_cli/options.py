@@ -26,8 +26,7 @@ def with_settings(
             except ServiceError as error:
                 raise CommandError(str(error)) from error
 
-        own_first = sorted(model.model_fields, key=lambda name: name not in inspect.get_annotations(model))
-        names = [name for name in own_first if name not in without and (only is None or name in only)]
+        names = [name for name in _specific_first(model) if name not in without and (only is None or name in only)]
         command.__signature__ = inspect.Signature([_parameter(model, name) for name in names])  # type: ignore[attr-defined]
         command.__annotations__, command.__doc__ = {}, function.__doc__
         return command
@@ -49,6 +48,12 @@ def load(model: type[S], **given: Any) -> S:
 
 def variable(name: str) -> str:
     return f"ZIGZAG_{name.upper()}"
+
+
+def _specific_first(model: type[BaseSettings]) -> list[str]:
+    """The model's own fields, then its parent's, and so on, each class's in the order of their declaration."""
+    declared = dict.fromkeys(name for each in model.__mro__ for name in inspect.get_annotations(each))
+    return [name for name in declared if name in model.model_fields]
 
 
 def _flag(name: str) -> str:
