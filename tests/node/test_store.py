@@ -1,0 +1,78 @@
+import os
+from dataclasses import replace
+
+import pytest
+
+from tests.node.chunks import CLUSTER, write_blocks
+from zigzag_node.errors import ChunkDamagedError, ChunkMissingError
+from zigzag_node.geometry import Segment
+from zigzag_node.protocol.messages import ChunkRef, Deletion
+from zigzag_node.storage.store import ChunkStore
+
+SEGMENT = Segment("d" * 24, k=2, row_bytes=8, mask=0, size=50)
+
+
+@pytest.fixture
+def store(tmp_path):
+    store = ChunkStore(tmp_path)
+    store.cluster = CLUSTER
+    return store
+
+
+def publish(store, segment=SEGMENT):
+    writer = store.create(segment.k)
+    _, footer = write_blocks(writer, segment)
+    writer.finish(footer)
+    store.publish([(writer, footer)])
+    return ChunkRef(segment.id, footer.index, footer.digest)
+
+
+def test_a_chunk_is_synced_before_it_is_named_and_its_name_after(store, tmp_path, monkeypatch):
+    synced = []
+    monkeypatch.setattr(os, "fsync", lambda file: synced.append((os.fstat(file).st_ino, any(store.scan()))))
+    publish(store)
+    [path] = tmp_path.glob("chunks/*/*")
+    file, folder, chunks = (each.stat().st_ino for each in (path, *path.parents[:2]))
+    assert synced == [(file, False), (chunks, False), (folder, True)]
+
+
+def test_a_restart_drops_unfinished_chunks_and_keeps_the_others(store, tmp_path):
+    publish(store)
+    unfinished = store.create(2)
+    assert [chunk.segment for chunk in ChunkStore(tmp_path).scan()] == [SEGMENT.id]
+    assert not unfinished.path.exists()
+    unfinished.discard()
+
+
+def test_a_file_is_served_only_as_the_chunk_that_it_is(store, tmp_path):
+    def refused(chunk, error=ChunkDamagedError):
+        with pytest.raises(error), store.open(chunk):
+            pass
+
+    chunk = publish(store)
+    with store.open(chunk) as reader:
+        assert reader.segment == SEGMENT
+    refused(replace(chunk, digest="0" * 32))
+    refused(replace(chunk, index=2), ChunkMissingError)
+    [path] = tmp_path.glob("chunks/*/*")
+    path.with_suffix(".02").hardlink_to(path)
+    refused(replace(chunk, index=2))
+    store.cluster = "0" * 32
+    refused(chunk)
+
+
+def test_a_scan_resumes_in_order_across_folders(store):
+    ids = [f"d{number:023x}" for number in (0, 1, 4095, 4096, 9000)]
+    for each in reversed(ids):
+        publish(store, replace(SEGMENT, id=each))
+    for position, after in enumerate(["", *(f"{each}.01" for each in ids)]):
+        assert [chunk.segment for chunk in store.scan(after)] == ids[position:]
+
+
+def test_a_deletion_spares_a_file_that_was_replaced_since_it_was_listed(store):
+    publish(store)
+    [listed] = store.scan()
+    store.delete([Deletion(listed.segment, listed.index, listed.stamp - 1)])
+    assert any(store.scan())
+    store.delete([Deletion(listed.segment, listed.index, listed.stamp)] * 2)
+    assert not any(store.scan())
