@@ -13,7 +13,8 @@ _GET = select(buckets).where(buckets.c.name == bindparam("name"))
 
 
 def get(connection: Connection, name: str) -> Bucket:
-    if (row := connection.execute(_GET, {"name": name}).first()) is None:
+    # PostgreSQL refuses even to compare text that holds NUL.
+    if "\0" in name or (row := connection.execute(_GET, {"name": name}).first()) is None:
         raise NoSuchBucketError(name)
     return Bucket(*row)
 

@@ -5,8 +5,10 @@ Writes that arrive while one is being committed share the next transaction, and 
 
 import asyncio
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
 from sqlalchemy import Connection
@@ -25,11 +27,13 @@ _READ_THREADS = 4
 _MAX_BATCH = 64
 _MAX_WAITING = 4096
 
+_bound_run = ContextVar[str | None]("bound_run")
+
 
 class Catalog:
     def __init__(self, database: Database) -> None:
         self.database = database
-        self.run: str | None = None  # On whose behalf it writes.
+        self.run: str | None = None  # On whose behalf it writes, outside `writing_as`.
         self._readers = ThreadPoolExecutor(_READ_THREADS, "catalog-read")
         self._writer = ThreadPoolExecutor(1, "catalog-write")
         self._waiting: deque[_Waiting] = deque()
@@ -59,7 +63,7 @@ class Catalog:
         if len(self._waiting) >= _MAX_WAITING:
             raise SlowDownError("Too many writes are waiting for the catalog.")
         result: asyncio.Future[T] = asyncio.get_running_loop().create_future()
-        self._waiting.append((self.run, lambda tx: operation(tx, *args, **kwargs), result))
+        self._waiting.append((_bound_run.get(self.run), lambda tx: operation(tx, *args, **kwargs), result))
         self._committing = self._committing or asyncio.create_task(self._commit_waiting())
         return await result
 
@@ -84,6 +88,16 @@ class Catalog:
             if len(operations) == 1 or isinstance(error, CatalogUnavailableError | RunClosedError):
                 return [error] * len(operations)
         return [self._commit(run, [operation])[0] for operation in operations]
+
+
+@contextmanager
+def writing_as(run: str | None) -> Iterator[None]:
+    """Tie the writes of this block, and of the tasks that it starts, to one run. They are refused once it is closed."""
+    token = _bound_run.set(run)
+    try:
+        yield
+    finally:
+        _bound_run.reset(token)
 
 
 def settle(future: asyncio.Future[T], outcome: T | Exception) -> None:

@@ -11,25 +11,18 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Self
 
-from sqlalchemy import URL, Connection, NullPool, bindparam, create_engine, event, make_url, select
-from sqlalchemy.exc import ArgumentError, DBAPIError, IntegrityError, ProgrammingError
+from sqlalchemy import URL, Connection, NullPool, bindparam, create_engine, event, select
+from sqlalchemy.exc import DataError, DBAPIError, IntegrityError, ProgrammingError
 
-from zigzag_coordinator.catalog import journal, migrations, schema
+from zigzag_coordinator.catalog import journal, migrations, postgres, schema
 from zigzag_coordinator.catalog.transaction import Transaction
 from zigzag_coordinator.errors import CatalogUnavailableError, RunClosedError
 from zigzag_node.errors import StartupError
 
 SQLITE_FILE = "catalog.sqlite"
+MOVED_FILE = "catalog.moved"  # Beside a SQLite catalog that has been migrated. It says where to.
 
-_WRITE_LOCK = int.from_bytes(b"zigzag")
-_POSTGRES_ARGUMENTS = {
-    "connect_timeout": 5,
-    "tcp_user_timeout": 15_000,
-    "keepalives_idle": 5,
-    "keepalives_interval": 5,
-    # The idle timeout frees the write lock from a coordinator that froze while it held it.
-    "options": "-c synchronous_commit=on -c lock_timeout=15s -c idle_in_transaction_session_timeout=5s -c jit=off",
-}
+_NO_PRIVILEGE = "42501"
 _POSITION = select(
     schema.cluster.c.sequence,
     select(schema.runs.c.closed).where(schema.runs.c.id == bindparam("run")).scalar_subquery(),
@@ -39,7 +32,7 @@ _POSITION = select(
 class Database:
     def __init__(self, url: URL) -> None:
         self.is_shared = url.get_backend_name() == "postgresql"  # Whether other coordinators may be using it.
-        arguments = _POSTGRES_ARGUMENTS if self.is_shared else {"timeout": 15, "check_same_thread": False}
+        arguments = {} if self.is_shared else {"timeout": 15, "check_same_thread": False}
         # We say BEGIN ourselves: neither driver's own would take the write lock. Parameters may hold masks and keys.
         self._engine = create_engine(
             url, isolation_level="AUTOCOMMIT", poolclass=NullPool, connect_args=arguments, hide_parameters=True
@@ -50,21 +43,22 @@ class Database:
 
     @classmethod
     def at(cls, folder: Path, postgres_url: str | None = None) -> Self:
-        if postgres_url is None:
-            return cls(URL.create("sqlite", database=str(folder / SQLITE_FILE)))
-        with suppress(ArgumentError, ValueError):
-            if (url := make_url(postgres_url)).get_backend_name() in ("postgresql", "postgres"):
-                return cls(url.set(drivername="postgresql+psycopg"))
-        raise StartupError("--database must be a URL like postgresql://user:password@host/name.")
+        if postgres_url is not None:
+            return cls(postgres.parse_url(postgres_url))
+        if (moved := folder / MOVED_FILE).exists():
+            raise StartupError(f"The catalog in {folder} has moved to {moved.read_text().strip()}. Give --database.")
+        return cls.sqlite(folder / SQLITE_FILE)
+
+    @classmethod
+    def sqlite(cls, file: Path) -> Self:
+        return cls(URL.create("sqlite", database=str(file)))
 
     def close(self) -> None:
         while self._connections:
             self._connections.popitem()[1].close()
 
     def migrate(self, revision: str = "head") -> None:
-        with self.exclusive() as connection:
-            if self.is_shared:
-                connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = 0")
+        with self.exclusive(patient=True) as connection:
             migrations.upgrade(connection, revision)
 
     @contextmanager
@@ -72,24 +66,25 @@ class Database:
         """This thread's connection. Each statement stands alone, unless it is inside `snapshot`."""
         thread = threading.get_ident()
         try:
+            if self.is_shared and thread in self._connections and postgres.was_dropped(self._connections[thread]):
+                self._discard(thread)
             if thread not in self._connections:
                 self._connections[thread] = self._engine.connect()
             yield self._connections[thread]
-        except (IntegrityError, ProgrammingError):
-            raise  # Our own bug, not an outage.
         except DBAPIError as error:
-            if broken := self._connections.pop(thread, None):
-                broken.invalidate()
+            if not _is_outage(error):
+                raise
+            self._discard(thread)
             cause = str(error.orig).partition("\n")[0]
             raise CatalogUnavailableError(f"The catalog can't be used: {cause}") from error
 
     @contextmanager
-    def exclusive(self) -> Iterator[Connection]:
-        """A bare write transaction, for work on the schema or on whole tables."""
+    def exclusive(self, patient: bool = False) -> Iterator[Connection]:
+        """A bare write transaction, for work on the schema or on whole tables. Only a `patient` one may pause."""
         begin = "BEGIN ISOLATION LEVEL READ COMMITTED" if self.is_shared else "BEGIN IMMEDIATE"
         with self.connection() as connection, _transaction(connection, begin):
             if self.is_shared:
-                connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_WRITE_LOCK})")
+                postgres.take_write_lock(connection, patient)
             yield connection
 
     @contextmanager
@@ -103,12 +98,16 @@ class Database:
             yield tx
             journal.record(tx)
 
+    def _discard(self, thread: int) -> None:
+        if broken := self._connections.pop(thread, None):
+            broken.invalidate()
+
 
 @contextmanager
 def snapshot(connection: Connection) -> Iterator[None]:
     """Makes several reads see one state of the catalog."""
-    postgres = connection.dialect.name == "postgresql"
-    with _transaction(connection, "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY" if postgres else "BEGIN"):
+    shared = connection.dialect.name == "postgresql"
+    with _transaction(connection, "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY" if shared else "BEGIN"):
         yield
 
 
@@ -123,6 +122,12 @@ def _transaction(connection: Connection, begin: str) -> Iterator[None]:
                 connection.exec_driver_sql("ROLLBACK")
         raise
     connection.exec_driver_sql("COMMIT")
+
+
+def _is_outage(error: DBAPIError) -> bool:
+    """As opposed to the fault of one statement, which must not fail the others in its batch."""
+    refused = getattr(error.orig, "sqlstate", None) == _NO_PRIVILEGE
+    return refused or not isinstance(error, IntegrityError | ProgrammingError | DataError)
 
 
 def _configure_sqlite(connection: sqlite3.Connection, _: object) -> None:

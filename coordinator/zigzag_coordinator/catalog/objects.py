@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pydantic import TypeAdapter
-from sqlalchemy import Connection, and_, bindparam, select
+from sqlalchemy import Connection, Executable, and_, bindparam, select
 
 from zigzag_coordinator.catalog import buckets, contents, schema, segments
 from zigzag_coordinator.catalog.database import snapshot
@@ -57,8 +57,8 @@ def from_row(row: Sequence[Any]) -> StoredObject:
 
 def find(connection: Connection, bucket: str, key: str) -> StoredObject | None:
     """The object, or None if the bucket exists without it."""
-    if row := connection.execute(_GET, {"bucket": bucket, "key": key.encode()}).first():
-        return from_row(row)
+    if rows := _look_up(connection, _GET, bucket, key):
+        return from_row(rows[0])
     buckets.get(connection, bucket)
     return None
 
@@ -70,7 +70,7 @@ def get(connection: Connection, bucket: str, key: str) -> StoredObject:
 
 
 def locate(connection: Connection, bucket: str, key: str, choose: Choice) -> Located:
-    if rows := connection.execute(_GET_IF_ONE_EXTENT, {"bucket": bucket, "key": key.encode()}).all():
+    if rows := _look_up(connection, _GET_IF_ONE_EXTENT, bucket, key):
         placed = segments.placed_from(rows)
         start, *columns = rows[0][len(segments.PLACEMENT_COLUMNS) :]
         stored = from_row(columns)
@@ -119,6 +119,10 @@ def delete(tx: Transaction, bucket: str, key: str, guard: Guard) -> None:
 def segments_of(parts: Iterable[Extent]) -> list[str]:
     """In order of first use."""
     return list(dict.fromkeys(extent.segment for extent in parts))
+
+
+def _look_up(connection: Connection, query: Executable, bucket: str, key: str) -> Sequence[Sequence[Any]]:
+    return [] if "\0" in bucket else connection.execute(query, {"bucket": bucket, "key": key.encode()}).all()
 
 
 def _values(stored: StoredObject) -> dict[str, Any]:

@@ -7,9 +7,9 @@ only a reason to look: what to do is decided from the segment's chunks when its 
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from sqlalchemy import ColumnElement, Connection, Select, func, literal, or_, select
+from sqlalchemy import Connection, Select, and_, func, literal, or_, select, text
 
-from zigzag_coordinator.catalog.schema import chunks, nodes, repairs, segments
+from zigzag_coordinator.catalog.schema import CHUNK_IS_LOST, chunks, nodes, repairs, segments
 from zigzag_coordinator.catalog.transaction import Transaction
 
 PARITIES = 2
@@ -29,15 +29,18 @@ class QueuedRepair:
 
 def requeue(tx: Transaction, segment_ids: Collection[str] | Select[str]) -> None:
     """Queue afresh those of these segments that have lost chunks, and take the others out of the queue."""
-    lost: ColumnElement[bool] = or_(chunks.c.node.is_(None), chunks.c.faulty, nodes.c.dead)
-    entries = (
-        select(chunks.c.segment, PARITIES - func.count(), literal(0), literal(0.0))
-        .select_from(chunks.join(segments, segments.c.id == chunks.c.segment))
-        .outerjoin(nodes, nodes.c.id == chunks.c.node)
-        .where(chunks.c.segment.in_(segment_ids), lost)
-        .where(or_(segments.c.garbage_at.is_(None), nodes.c.dead))  # Garbage is only unhooked from dead nodes.
-        .group_by(chunks.c.segment)
-    )
+    if not isinstance(segment_ids, Select):
+        wanted = select(segments.c.id).where(segments.c.id.in_(segment_ids)).subquery()
+    else:
+        wanted = segment_ids.distinct().subquery()
+    # Subqueries for each segment, where a join would let PostgreSQL choose to read all chunks.
+    segment = wanted.c[0]
+    on_dead_node = chunks.c.node.in_(select(nodes.c.id).where(nodes.c.dead))
+    is_live = select(segments.c.garbage_at).where(segments.c.id == chunks.c.segment).scalar_subquery().is_(None)
+    is_lost = or_(on_dead_node, and_(text(CHUNK_IS_LOST), is_live))  # Garbage is only unhooked from dead nodes.
+    lost = select(func.count()).where(chunks.c.segment == segment, is_lost).correlate(wanted).scalar_subquery()
+    counted = select(segment.label("segment"), lost.label("lost")).cte("counted").prefix_with("MATERIALIZED")
+    entries = select(counted.c.segment, PARITIES - counted.c.lost, literal(0), literal(0.0)).where(counted.c.lost > 0)
     tx.execute(repairs.delete().where(repairs.c.segment.in_(segment_ids)))
     tx.execute(repairs.insert().from_select(["segment", "margin", "attempts", "not_before"], entries))
 

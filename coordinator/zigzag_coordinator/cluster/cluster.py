@@ -7,10 +7,11 @@ from dataclasses import dataclass
 
 from zigzag_coordinator.catalog import cluster as cluster_row
 from zigzag_coordinator.catalog import nodes, runs, segments
-from zigzag_coordinator.catalog.catalog import Catalog
+from zigzag_coordinator.catalog.catalog import Catalog, writing_as
 from zigzag_coordinator.catalog.records import ChunkAt, ClusterRecord, Node
 from zigzag_coordinator.catalog.runs import RunRecord
 from zigzag_coordinator.catalog.transaction import Transaction
+from zigzag_coordinator.cluster.gaps import Gaps
 from zigzag_coordinator.cluster.membership import Membership
 from zigzag_coordinator.cluster.reach import Reach
 from zigzag_coordinator.cluster.run import Report, Run
@@ -23,6 +24,7 @@ from zigzag_node.runtime.logs import log, warn
 from zigzag_node.runtime.tasks import background, repeat
 
 _RUN_PATIENCE_TICKS = 20  # For another coordinator's report, before its run is closed.
+_GAP_TICKS = 3  # Without news, before nodes are given time to reach another coordinator.
 _MAX_FAULTS_WAITING = 10_000
 
 
@@ -46,7 +48,7 @@ class Cluster:
         self.tick_s = settings.heartbeat_interval_s / 2
         self._beats: dict[str, Heartbeat] = {}  # Not yet in the catalog.
         self._faults: set[ChunkAt] = set()  # Likewise.
-        self._pinned: frozenset[str] = frozenset()
+        self._gaps = Gaps()
         self._silent_ticks: dict[RunRecord, int] = {}
 
     @asynccontextmanager
@@ -89,11 +91,14 @@ class Cluster:
         """Report to the catalog, and take in what it holds now."""
         beats, faults, report = self._beats, self._faults, self.run.report()
         self._beats, self._faults = {}, set()
-        repin, self._pinned = bool(report.pins or self._pinned), report.pins | self._pinned
-        snapshot = await self.catalog.write(_exchange, report, repin, beats.values(), faults)
-        self._pinned = report.pins
+        snapshot = await self.catalog.write(_exchange, report, beats.values(), faults)
         self.record, self.open_runs, self.run.sequence = snapshot.record, snapshot.runs, snapshot.record.sequence
         self.membership.update(snapshot.nodes, heard_directly=beats)
+        if self._gaps.since_last_look_s > self.settings.suspect_after_s:
+            self.membership.forgive()
+        if self._gaps.since_last_look_s > _GAP_TICKS * self.tick_s:
+            self._excuse_nodes()
+        self._gaps.look(filter(self.membership.is_beating, snapshot.nodes))
         for chunk in snapshot.set_aside:
             warn("chunk set aside", segment=chunk.segment, index=chunk.index, node=self.name_of(chunk.node))
 
@@ -102,11 +107,13 @@ class Cluster:
         return node.name if node else None
 
     async def _begin_run(self) -> None:
-        self.catalog.run = None
-        try:
+        self.catalog.run = self.run.id
+        with writing_as(None):
             await self.catalog.write(runs.begin, self.run.id, alone=not self.catalog.database.is_shared)
-        finally:
-            self.catalog.run = self.run.id
+
+    def _excuse_nodes(self) -> None:
+        for node_id in self._gaps.excuse():
+            self.membership.heard(node_id)
 
     async def _tick(self) -> None:
         try:
@@ -126,6 +133,8 @@ class Cluster:
         """Patience is counted in our own ticks, so an outage of the database closes no run."""
         self._silent_ticks = {run: self._silent_ticks.get(run, 0) + 1 for run in self.open_runs}
         for run, ticks in self._silent_ticks.items():
+            if ticks == _GAP_TICKS:
+                self._excuse_nodes()
             if ticks > _RUN_PATIENCE_TICKS:
                 await self.catalog.write(runs.close, run.id)
                 warn("coordinator lost", run=run.id)
@@ -144,12 +153,9 @@ class Cluster:
             await self.refresh()
 
 
-def _exchange(
-    tx: Transaction, report: Report, repin: bool, beats: Collection[Heartbeat], faults: Collection[ChunkAt]
-) -> _Snapshot:
+def _exchange(tx: Transaction, report: Report, beats: Collection[Heartbeat], faults: Collection[ChunkAt]) -> _Snapshot:
     runs.report(tx, report.settled, report.horizon)
-    if repin:
-        runs.repin(tx, report.pins)
+    runs.repin(tx, report.pins)
     nodes.record_heartbeats(tx, beats)
     record = cluster_row.get(tx.connection)
     set_aside = [] if record.stale else segments.set_faulty(tx, faults, True)

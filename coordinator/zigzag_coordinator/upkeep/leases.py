@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 from zigzag_coordinator.catalog import runs
+from zigzag_coordinator.catalog.catalog import writing_as
 from zigzag_coordinator.cluster.cluster import Cluster
 from zigzag_node.runtime.logs import log
 from zigzag_node.runtime.tasks import background, repeat
@@ -29,13 +30,15 @@ async def run_jobs(cluster: Cluster, jobs: Mapping[str, Job]) -> None:
             ids = [each.id for each in cluster.open_runs]
             return assignee(number, ids) == run == cluster.run.id and not cluster.record.stale
 
-        if is_ours() and await cluster.catalog.write(runs.take_lease, name):
-            log("lease taken", job=name)
-            async with background(jobs[name]()):
-                while is_ours():  # noqa: ASYNC110 - The view that it reads changes once a tick.
-                    await asyncio.sleep(cluster.tick_s)
-            held.add(name)
-        if name in held:  # Kept apart, so that a release that fails is tried again.
+        if is_ours():
+            held.add(name)  # Beforehand, since a write that fails may still have been committed.
+            with writing_as(run):  # Or a job that lost its lease could go on under this coordinator's next run.
+                if await cluster.catalog.write(runs.take_lease, name):
+                    log("lease taken", job=name)
+                    async with background(repeat(name, jobs[name], cluster.tick_s)):
+                        while is_ours():  # noqa: ASYNC110 - The view that it reads changes once a tick.
+                            await asyncio.sleep(cluster.tick_s)
+        if name in held and not is_ours():  # Kept apart, so that a release that fails is tried again.
             await cluster.catalog.write(runs.release_lease, name)
             held.remove(name)
 

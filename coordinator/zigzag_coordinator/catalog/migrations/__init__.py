@@ -11,6 +11,7 @@ from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
 from sqlalchemy import Connection
 
+from zigzag_coordinator.catalog import postgres
 from zigzag_node.errors import StartupError
 
 
@@ -20,6 +21,8 @@ def current_revision(connection: Connection) -> str | None:
 
 def upgrade(connection: Connection, revision: str = "head") -> None:
     """Migrate within the caller's transaction, so that a crash leaves the old schema or the new."""
+    if connection.dialect.name == "postgresql":
+        postgres.require_utf8(connection)
     config = Config(attributes={"connection": connection})
     config.set_main_option("script_location", str(Path(__file__).parent).replace("%", "%%"))
     known = {script.revision for script in ScriptDirectory.from_config(config).walk_revisions()}

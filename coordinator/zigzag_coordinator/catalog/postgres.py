@@ -1,0 +1,79 @@
+"""What it takes to share a PostgreSQL database with coordinators that may freeze or vanish at any moment."""
+
+import select
+from contextlib import suppress
+from typing import Any, cast
+
+import psycopg
+from sqlalchemy import URL, Connection, make_url
+from sqlalchemy.exc import ArgumentError, OperationalError
+
+from zigzag_node.errors import StartupError
+
+WRITE_LOCK = int.from_bytes(b"zigzag")
+HOLDER_PATIENCE_S = 5  # For the next word from whoever holds the write lock.
+LOCK_PATIENCE_S = 8
+
+_DEFAULTS = {
+    "application_name": "zigzag",
+    "connect_timeout": "5",
+    "tcp_user_timeout": "15000",
+    "keepalives_idle": "5",
+    "keepalives_interval": "5",
+    "target_session_attrs": "read-write",  # Of several hosts, the primary.
+}
+_SESSION = {
+    "synchronous_commit": "on",
+    "idle_in_transaction_session_timeout": "1h",  # An abandoned snapshot blocks nobody, but it holds back vacuum.
+    "tcp_keepalives_idle": "30",
+    "jit": "off",
+}
+# The idle timeout doesn't run in the middle of a pipeline or of a reply, so a holder that stops there is ended by hand.
+_EVICT = f"""
+    SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid)
+    WHERE locktype = 'advisory' AND granted AND (classid::bigint << 32 | objid::bigint) = {WRITE_LOCK}
+        AND datname = current_database() AND state = 'active' AND wait_event_type = 'Client'
+        AND state_change < clock_timestamp() - make_interval(secs => %(patience_s)s)
+"""
+
+
+def parse_url(text: str) -> URL:
+    """The user's URL with our settings. Its own parameters come first, but for the options that we rely on."""
+    with suppress(ArgumentError, ValueError):
+        if (url := make_url(text)).get_backend_name() in ("postgresql", "postgres"):
+            ours = {**_SESSION, "lock_timeout": f"{LOCK_PATIENCE_S}s"}
+            options = [*url.normalized_query.get("options", ()), *(f"-c {k}={v}" for k, v in ours.items())]
+            query = {**_DEFAULTS, **url.query, "options": " ".join(options), "client_encoding": "utf8"}
+            return url.set(drivername="postgresql+psycopg", query=query)
+    raise StartupError("--database must be a URL like postgresql://user:password@host/name.")
+
+
+def driver_of(connection: Connection) -> psycopg.Connection[Any]:
+    return cast("psycopg.Connection[Any]", connection.connection.driver_connection)
+
+
+def require_utf8(connection: Connection) -> None:
+    if (encoding := connection.exec_driver_sql("SHOW server_encoding").scalar_one()) != "UTF8":
+        raise StartupError(f"The database's encoding is {encoding}. Create it with ENCODING 'UTF8'.")
+
+
+def was_dropped(connection: Connection) -> bool:
+    """Whether the server hung up since the last use. That is all it ever says unasked, so this costs no round trip."""
+    driver = driver_of(connection)
+    if driver.closed:
+        return True
+    poller = select.poll()
+    poller.register(driver, select.POLLIN)
+    return driver.pgconn.transaction_status == psycopg.pq.TransactionStatus.IDLE and bool(poller.poll(0))
+
+
+def take_write_lock(connection: Connection, patient: bool) -> None:
+    """Until the transaction ends, or, unless it is `patient`, until it falls silent."""
+    timeout = f"set_config('idle_in_transaction_session_timeout', '{0 if patient else HOLDER_PATIENCE_S}s', true)"
+    try:
+        connection.exec_driver_sql(f"SELECT {timeout}, pg_advisory_xact_lock({WRITE_LOCK})")
+    except OperationalError as error:
+        if isinstance(error.orig, psycopg.errors.LockNotAvailable):
+            connection.exec_driver_sql("ROLLBACK")
+            connection.exec_driver_sql(_EVICT, {"patience_s": HOLDER_PATIENCE_S})
+        raise

@@ -1,0 +1,55 @@
+"""Short ways to put things in a catalog."""
+
+from dataclasses import asdict
+
+from sqlalchemy import select
+
+from zigzag_coordinator.catalog import buckets, cluster, objects, runs, schema, segments
+from zigzag_coordinator.catalog.records import DATA, Attributes, Chunk, Node, PlacedSegment, segment_id
+from zigzag_node.geometry import Segment
+
+RUN, OTHER_RUN, BUCKET = "a" * 11, "b" * 11, "bucket"
+NODES = [Node(f"id{number}", f"node{number}", "http://node.invalid") for number in range(8)]
+
+
+def prepare(database):
+    database.migrate()
+    with database.exclusive() as connection:
+        cluster.create_if_absent(connection)
+    write(database, runs.begin, RUN, alone=False, run=None)
+    with database.transaction(RUN) as tx:
+        buckets.create(tx, BUCKET)
+        tx.insert(schema.nodes, *map(asdict, NODES))
+    return database
+
+
+def read(database, query, *arguments):
+    with database.connection() as connection:
+        return query(connection, *arguments)
+
+
+def write(database, operation, /, *arguments, run=RUN, **keywords):
+    with database.transaction(run) as tx:
+        return operation(tx, *arguments, **keywords)
+
+
+def rows(database, table):
+    return read(database, lambda connection: connection.execute(select(table).order_by(*table.primary_key)).all())
+
+
+def add_segment(tx, number, holders=range(6)):
+    """A segment with a chunk on each of these nodes, or nowhere for None. Returns its id."""
+    segment = Segment(segment_id(DATA, RUN, number), k=4, row_bytes=4096, mask=2**64 - 1, size=1 << 40)
+    chunks = tuple(Chunk(None if holder is None else NODES[holder].id, "digest") for holder in holders)
+    with segments.adding(tx, [PlacedSegment(segment, chunks)]):
+        return segment.id
+
+
+def put(tx, key, parts=(), bucket=BUCKET, guard=lambda old: None, **attributes):
+    return objects.put(
+        tx, bucket, key, parts, etag="e", crc64=2**64 - 1, attributes=Attributes(**attributes), guard=guard
+    )
+
+
+def delete(tx, key):
+    objects.delete(tx, BUCKET, key, lambda old: None)

@@ -1,0 +1,67 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from sqlalchemy import inspect
+
+from tests.coordinator.catalog.support import read, rows
+from zigzag_coordinator.catalog import migrations, schema
+from zigzag_coordinator.catalog.database import Database
+from zigzag_node.errors import StartupError
+
+
+def describe(connection):
+    """The tables as the database itself reports them: with the columns' order, collations, and partial indexes."""
+    inspector = inspect(connection)
+
+    def of(table):
+        indexes = sorted(inspector.get_indexes(table), key=lambda index: index["name"])
+        for index in indexes:
+            index["dialect_options"] = {name: str(value) for name, value in index.get("dialect_options", {}).items()}
+        columns = [column | {"type": repr(column["type"])} for column in inspector.get_columns(table)]
+        return columns, indexes, inspector.get_pk_constraint(table), inspector.get_table_options(table)
+
+    return {table: of(table) for table in inspector.get_table_names() if table != "alembic_version"}
+
+
+def test_migrations_produce_exactly_the_schema(blank):
+    blank.migrate()
+    with blank.exclusive(patient=True) as connection:
+        migrated = describe(connection)
+        schema.metadata.drop_all(connection)
+        schema.metadata.create_all(connection)
+        assert migrated == describe(connection)
+    assert migrated.keys() == schema.metadata.tables.keys()
+
+
+def test_migrating_again_changes_nothing(database):
+    before = [rows(database, table) for table in schema.metadata.sorted_tables]
+    database.migrate()
+    assert [rows(database, table) for table in schema.metadata.sorted_tables] == before
+
+
+def test_a_catalog_from_a_newer_release_is_refused(database):
+    with database.exclusive() as connection:
+        connection.exec_driver_sql("UPDATE alembic_version SET version_num = '9999'")
+    with pytest.raises(StartupError, match="9999, from a newer release"):
+        database.migrate()
+    assert read(database, migrations.current_revision) == "9999"
+
+
+def test_an_interrupted_migration_leaves_no_table(blank):
+    def migrate_and_crash():
+        with blank.exclusive(patient=True) as connection:
+            migrations.upgrade(connection)
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        migrate_and_crash()
+    assert read(blank, describe) == {}
+
+
+def test_coordinators_that_start_together_migrate_in_turn(database):
+    with database.exclusive(patient=True) as connection:
+        schema.metadata.drop_all(connection)
+        connection.exec_driver_sql("DROP TABLE alembic_version")
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(Database.migrate, [database] * 3))
+    assert read(database, describe).keys() == schema.metadata.tables.keys()

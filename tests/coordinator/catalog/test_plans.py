@@ -1,0 +1,50 @@
+"""The work that must not grow with the catalog, judged by the database's own plan for each statement that it runs."""
+
+import re
+
+from sqlalchemy import event
+
+from benchmarks.generated_catalog import BUCKET, Size, generate, node_id
+from zigzag_coordinator.catalog import listing, nodes, objects, repairs, segments
+from zigzag_coordinator.catalog.transaction import Transaction
+
+SIZE = Size(objects=20_000, nodes=100)
+LARGE = r"(objects|extents|segments|chunks|held)\b"
+# Reading a whole table, or a whole index other than the one that holds only lost chunks.
+SQLITE_SCAN = re.compile(rf"SCAN {LARGE}(?! USING (COVERING )?INDEX chunks_lost)|SEARCH {LARGE}[^(\n]*\n")
+POSTGRES_SCAN = re.compile(rf"Scan (Backward )?(using (?!chunks_lost)\w+ )?on {LARGE}.*\n(?! *(Index|Recheck) Cond)")
+
+
+def scans(database, work):
+    """The full scans in the plans of the statements that `work` runs."""
+    explain, pattern = ("EXPLAIN", POSTGRES_SCAN) if database.is_shared else ("EXPLAIN QUERY PLAN", SQLITE_SCAN)
+    statements = []
+
+    def note(_connection, _cursor, statement, parameters, *_):
+        statements.append((statement, parameters))
+
+    with database.exclusive(patient=True) as connection:
+        event.listen(connection, "before_cursor_execute", note)
+        work(connection)
+        event.remove(connection, "before_cursor_execute", note)
+        assert statements
+        plans = [connection.exec_driver_sql(f"{explain} {text}", values).all() for text, values in statements]
+    return [plan for plan in ("".join(f"{row[-1]}\n" for row in rows) for rows in plans) if pattern.search(plan)]
+
+
+def test_lookups_listings_status_and_the_start_of_repair_scan_no_large_table(blank):
+    generate(blank, SIZE)
+    dead = node_id(7)
+
+    def work(connection):
+        objects.locate(connection, BUCKET, SIZE.key(1234), lambda stored: range(stored.size))
+        for delimiter in "", "/":
+            listing.page(connection, BUCKET, "", delimiter, "0500", 10)
+        node = next(node for node in nodes.present(connection) if node.id == dead)
+        nodes.declare_dead(Transaction(connection, None, 1), node)
+        assert len(segments.find(connection, [entry.segment for entry in repairs.due(connection, 0, 5)])) == 5
+        assert repairs.queued(connection) == node.chunks
+        assert segments.shortfalls(connection, [dead]) == {("d", 1): node.chunks}
+
+    assert scans(blank, work) == []
+    assert scans(blank, lambda connection: connection.exec_driver_sql("SELECT max(digest) FROM chunks").all())
