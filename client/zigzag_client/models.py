@@ -113,6 +113,41 @@ class RepairCounters(_Model):
     rate_bytes_per_s: int | None = Field(default=None, description="The bound on background traffic, if any.")
 
 
+class PassStatus(_Model):
+    """A scrub or a collection. Requests are numbered: yours is done once `served` reaches the `requested` you got."""
+
+    requested: int = 0
+    served: int = 0
+    running: bool = False
+    finished: datetime | None = Field(default=None, description="When the last pass ended.")
+    counts: dict[str, int] = Field(default={}, description="Of the running pass, or else the last.")
+
+
+class ChunkProblem(_Model):
+    index: int
+    node: str | None
+    fault: Literal["missing", "damaged", "unreachable"]
+
+
+class AffectedObject(_Model):
+    bucket: str
+    key: str
+
+
+class SegmentProblem(_Model):
+    segment: str
+    chunks: list[ChunkProblem]
+    readable: bool
+    miscounted: bool = Field(description="The catalog's count of its live bytes disagrees with its extents.")
+    objects: list[AffectedObject]
+
+
+class FsckPage(_Model):
+    segments_checked: int
+    problems: list[SegmentProblem]
+    next: str | None = Field(description="Pass as `after` to check the next page; null on the last one.")
+
+
 class ClusterStatus(_Model):
     health: Health
     k: int = Field(description="Data chunks in each new segment.")
@@ -121,4 +156,9 @@ class ClusterStatus(_Model):
     nodes: list[NodeStatus]
     segments: SegmentCounts
     repair: RepairCounters
+    scrub: PassStatus = PassStatus()
+    collect: PassStatus = PassStatus()
+    backup_lag: int | None = Field(
+        default=None, description="Transactions that the catalog's backup lacks; null while it has no snapshot."
+    )
     notices: list[str] = Field(description="Whatever needs an operator's attention, in plain sentences.")

@@ -116,6 +116,10 @@ class TooFewNodesError(UnavailableError):
         super().__init__(f"A write needs {nodes_needed} nodes, and only {nodes_usable} can take it. {advice}")
 
 
+class BackupError(ServiceError):
+    """The catalog can't be recovered from what the nodes hold."""
+
+
 class InsufficientStorageError(ServiceError):
     status, code = 507, "InsufficientStorage"
 

@@ -58,7 +58,7 @@ async def _application(settings: CoordinatorSettings, secret: str) -> AsyncItera
             backend = Backend(
                 cluster, objects, Admin(cluster, admission), admission, Keyring(catalog, vault), Signer(secret)
             )
-            async with background(run_jobs(cluster, jobs(cluster))):
+            async with background(run_jobs(cluster, jobs(cluster, objects))):
                 yield create_app(backend)
 
 

@@ -25,6 +25,10 @@ class CoordinatorSettings(ServiceSettings):
         None, description="Bound background traffic to this many bytes a second, such as 50MB. 0 lifts the bound."
     )
     collect_grace: float = Field(300, ge=0, description="Seconds that garbage is kept before its space is freed.")
+    scrub_every: float = Field(14 * 86400, gt=0, description="Seconds from the end of one scrub to the next.")
+    scrub_rate: ByteSize = Field(
+        ByteSize(50_000_000), description="Bytes a second that a scrub reads on each node. 0 lifts the bound."
+    )
     buffer_memory: ByteSize = Field(
         ByteSize(256 << 20), ge=64 << 20, description="Memory for blocks in flight: half for PUTs, half for GETs."
     )

@@ -36,11 +36,16 @@ def count(tx: Transaction, amounts: Mapping[str, int]) -> None:
 
 def compare_with(tx: Transaction, witness: Witness) -> None:
     """Mark this catalog as stale if a node has seen it further along than it is."""
-    generation = get(tx.connection).generation
-    reached = tx.connection.scalar(select(runs.c.sequence).where(runs.c.id == witness.run))
-    behind = reached is None or reached < witness.sequence
-    if witness.generation > generation or (witness.generation == generation and behind):
+    if is_behind(tx.connection, witness):
         tx.execute(cluster.update().values(stale=True))
+
+
+def is_behind(connection: Connection, witness: Witness) -> bool:
+    generation: int = connection.execute(select(cluster.c.generation)).scalar_one()
+    if witness.generation != generation:
+        return witness.generation > generation
+    reached: int | None = connection.scalar(select(runs.c.sequence).where(runs.c.id == witness.run))
+    return reached is None or reached < witness.sequence
 
 
 @cache

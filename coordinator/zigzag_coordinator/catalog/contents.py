@@ -6,12 +6,12 @@ Invariant: a segment's live bytes are the sum of the lengths of its extents. Eve
 import secrets
 import time
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from sqlalchemy import Connection, bindparam, func, select
 
 from zigzag_coordinator.catalog import segments
-from zigzag_coordinator.catalog.records import Extent, cut_extents
+from zigzag_coordinator.catalog.records import Extent, Use, cut_extents
 from zigzag_coordinator.catalog.schema import extents
 from zigzag_coordinator.catalog.transaction import Transaction
 
@@ -51,3 +51,27 @@ def read(connection: Connection, content: str, start: int, end: int) -> list[Ext
     rows = connection.execute(_IN_RANGE, {"content": content, "first": start, "end": end}).all()
     origin = rows[0].position if rows else 0
     return list(cut_extents((Extent(*row[1:]) for row in rows), start - origin, end - origin))
+
+
+def uses(connection: Connection, segment_ids: Collection[str]) -> list[Use]:
+    """Every extent in these segments, in the order of the contents that they belong to."""
+    query = select(extents).where(extents.c.segment.in_(segment_ids))
+    return sorted(Use(row[0], row[1], Extent(*row[2:])) for row in connection.execute(query))
+
+
+def rewrite(tx: Transaction, old: Collection[Use], new: Iterable[Use]) -> None:
+    """Replace some extents with others. Those of `new` that continue one another become one."""
+    joined: list[Use] = []
+    for use in sorted(new):
+        if joined and joined[-1].is_continued_by(use):
+            last = joined.pop()
+            use = last._replace(extent=last.extent._replace(length=last.extent.length + use.extent.length))
+        joined.append(use)
+    used = Counter[str]()
+    for use in old:
+        tx.delete(extents, content=use.content, position=use.position)
+        used[use.extent.segment] -= use.extent.length
+    for use in joined:
+        used[use.extent.segment] += use.extent.length
+    tx.insert(extents, *({"content": use.content, "position": use.position, **use.extent._asdict()} for use in joined))
+    segments.reference(tx, used)

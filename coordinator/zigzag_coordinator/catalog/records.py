@@ -27,6 +27,7 @@ class Chunk(NamedTuple):
     node: str | None
     digest: str
     faulty: bool = False
+    placed_at: float = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,6 +53,22 @@ class Extent(NamedTuple):
     segment: str
     start: int
     length: int
+
+    @property
+    def end(self) -> int:
+        return self.start + self.length
+
+
+class Use(NamedTuple):
+    """An extent, and its place in a content."""
+
+    content: str
+    position: int
+    extent: Extent
+
+    def is_continued_by(self, other: "Use") -> bool:
+        in_content = (other.content, other.position) == (self.content, self.position + self.extent.length)
+        return in_content and other.extent[:2] == (self.extent.segment, self.extent.end)
 
 
 def cut_extents(extents: Iterable[Extent], start: int, end: int) -> Iterator[Extent]:
@@ -110,6 +127,7 @@ class Node:
     chunks: int = 0
     used_bytes: int = 0
     sweep_at: float | None = None
+    swept_at: float | None = None
 
     @property
     def address(self) -> Address:
@@ -132,6 +150,8 @@ class ClusterRecord:
     id: str
     generation: int = 1
     sequence: int = 0
+    backed_up: int | None = None
+    backed_up_at: float | None = None
     stale: bool = False
     segments: int = 0
     repair_rate: int | None = None

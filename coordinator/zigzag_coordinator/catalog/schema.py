@@ -40,6 +40,8 @@ cluster = _table(
     _key("id"),
     _required("generation", BigInteger),  # Goes up with each recovery.
     _required("sequence", BigInteger),  # Of the last journaled transaction.
+    Column("backed_up", BigInteger),  # The sequence that the backup reaches. Null until it has a snapshot.
+    Column("backed_up_at", Double),
     _required("stale", Boolean),
     _required("segments", BigInteger),  # Those that hold live bytes of objects.
     Column("repair_rate", BigInteger),
@@ -47,6 +49,27 @@ cluster = _table(
 )
 
 journal = _table("journal", _key("sequence", BigInteger), _required("changes", Text))
+
+# The segments that hold the catalog's backup.
+backups = _table(
+    "backups",
+    _key("segment"),
+    _required("kind", Text),
+    _required("sequence", BigInteger),  # The last that it covers.
+    _required("size", BigInteger),
+    _required("revision", Text),
+)
+
+passes = _table(
+    "passes",
+    _key("name"),
+    _required("requested", BigInteger),
+    _required("serving", BigInteger),
+    _required("served", BigInteger),
+    Column("cursor", Text),
+    Column("finished_at", Double),
+    _required("counts", Text),  # JSON.
+)
 
 # One life of one coordinator. Closed runs stay, to vouch for the segment ids that they issued.
 runs = _table(
@@ -83,6 +106,7 @@ nodes = _table(
     _required("chunks", BigInteger),
     _required("used_bytes", BigInteger),
     Column("sweep_at", Double),  # When its disk is next compared with the catalog.
+    Column("swept_at", Double),
     Index("nodes_by_name", "name", unique=True),
 )
 
@@ -107,6 +131,7 @@ objects = _table(
     _required("crc64", Text),
     _required("modified_at", Double),
     _required("attributes", Text),  # JSON.
+    Index("objects_by_content", "content"),
 )
 
 extents = _table(
@@ -118,6 +143,8 @@ extents = _table(
     _required("length", BigInteger),
     Index("extents_by_segment", "segment"),
 )
+
+SEGMENT_IS_WASTEFUL = "live_bytes > 0 AND (live_bytes * 2 <= size OR size < 262144)"
 
 segments = _table(
     "segments",
@@ -131,6 +158,7 @@ segments = _table(
     Column("garbage_at", Double),
     Column("garbage_sequence", BigInteger),
     _partial_index("segments_garbage", "garbage_at", "garbage_at IS NOT NULL"),
+    _partial_index("segments_wasteful", "id", SEGMENT_IS_WASTEFUL),
 )
 
 CHUNK_IS_LOST = "(node IS NULL OR faulty)"

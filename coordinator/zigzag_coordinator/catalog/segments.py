@@ -20,7 +20,7 @@ from zigzag_node.geometry import Segment
 
 PLACEMENT_COLUMNS = (
     *(segments.c.id, segments.c.k, segments.c.row_bytes, segments.c.mask, segments.c.size, segments.c.garbage_at),
-    *(chunks.c.node, chunks.c.digest, chunks.c.faulty),
+    *(chunks.c.node, chunks.c.digest, chunks.c.faulty, chunks.c.placed_at),
 )
 _PLACEMENTS = (
     select(*PLACEMENT_COLUMNS)
@@ -36,7 +36,7 @@ def placed_from(rows: Sequence[Sequence[Any]]) -> PlacedSegment:
     """One segment, from its rows of `PLACEMENT_COLUMNS` in order of index."""
     identifier, k, row_bytes, mask, size, garbage_at = rows[0][:6]
     segment = Segment(identifier, k, row_bytes, int(mask, 16), size)
-    return PlacedSegment(segment, tuple(Chunk(*row[6:9]) for row in rows), garbage_at is not None)
+    return PlacedSegment(segment, tuple(Chunk(*row[6:10]) for row in rows), garbage_at is not None)
 
 
 def find(connection: Connection, ids: Iterable[str]) -> dict[str, PlacedSegment]:
@@ -142,5 +142,6 @@ def _insert(tx: Transaction, placed: PlacedSegment) -> None:
 
 
 def _liveness(tx: Transaction, live_bytes: int) -> dict[str, float | None]:
-    at, sequence = (None, None) if live_bytes else (tx.now, tx.sequence)
+    # An unjournaled transaction takes no number of its own.
+    at, sequence = (None, None) if live_bytes else (tx.now, tx.sequence - (not tx.journaling))
     return {"live_bytes": live_bytes, "garbage_at": at, "garbage_sequence": sequence}

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, Literal, ParamSpec, TypeVar
 
 from sqlalchemy import Connection, CursorResult, Executable, Table, bindparam
 
@@ -18,7 +18,8 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 Row = Mapping[str, Any]
-Change = tuple[str, str, Row, Sequence[Row]]  # Verb, table, the columns that pick rows, the values.
+# Verb, table, the columns that pick rows, and the values.
+Change = tuple[Literal["insert", "update", "delete"], str, Row, Sequence[Row]]
 
 
 class Transaction:
@@ -29,7 +30,7 @@ class Transaction:
         self.now = time.time()
         self.changes: list[Change] = []
         self._writes = 0
-        self._journaling = True
+        self.journaling = True
 
     def insert(self, table: Table, *rows: Row) -> None:
         if rows:
@@ -50,11 +51,11 @@ class Transaction:
 
     @contextmanager
     def unjournaled(self) -> Iterator[None]:
-        journaling, self._journaling = self._journaling, False
+        journaling, self.journaling = self.journaling, False
         try:
             yield
         finally:
-            self._journaling = journaling
+            self.journaling = journaling
 
     def attempt(
         self, operation: Callable[Concatenate["Transaction", P], T], *args: P.args, **kwargs: P.kwargs
@@ -74,7 +75,7 @@ class Transaction:
 
     def _change(self, change: Change, statement: Executable, parameters: Row | Sequence[Row]) -> int:
         count = self.execute(statement, parameters).rowcount
-        if count and self._journaling:
+        if count and self.journaling:
             self.changes.append(change)
         return count
 

@@ -10,7 +10,7 @@ from zigzag_node.runtime.requests import RequestScope
 
 
 def create_app(backend: Backend) -> ASGIApp:
-    internal = RequestScope(create_internal_app(backend))
+    internal = RequestScope(create_internal_app(backend.signer, backend.admission.heartbeat))
     native = RequestScope(create_native_app(backend), render_error)
 
     async def dispatch(scope: Scope, receive: Receive, send: Send) -> None:

@@ -8,12 +8,12 @@ Invariant: the catalog hears of a segment only once it is durable, and in the tr
 import asyncio
 from collections import defaultdict
 from collections.abc import AsyncIterator, Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import TypeVar
 
 from zigzag_codec import Buffer, Code, MaskCollisionError, new_mask
 from zigzag_coordinator.catalog import segments
-from zigzag_coordinator.catalog.records import DATA, Extent, PlacedSegment
+from zigzag_coordinator.catalog.records import BACKUP, DATA, Extent, PlacedSegment
 from zigzag_coordinator.catalog.transaction import Transaction
 from zigzag_coordinator.cluster.cluster import Cluster
 from zigzag_coordinator.cluster.placement import Rotation
@@ -81,7 +81,8 @@ async def once(data: Buffer) -> AsyncIterator[Buffer]:
 
 def _record(tx: Transaction, written: list[PlacedSegment], commit: Commit[T]) -> T | ServiceError:
     extents = [Extent(placed.segment.id, 0, placed.segment.size) for placed in written]
-    with segments.adding(tx, written):
+    is_backup = any(extent.segment.startswith(BACKUP) for extent in extents)
+    with tx.unjournaled() if is_backup else nullcontext(), segments.adding(tx, written):
         return tx.attempt(commit, extents)
 
 

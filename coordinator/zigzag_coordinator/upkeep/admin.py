@@ -1,11 +1,11 @@
 """What an operator can ask of the cluster."""
 
-from zigzag_client.models import ClusterStatus, NodeStatus
+from zigzag_client.models import ClusterStatus, FsckPage, NodeStatus, PassStatus
 from zigzag_coordinator.catalog import cluster as cluster_row
-from zigzag_coordinator.catalog import nodes
+from zigzag_coordinator.catalog import nodes, passes
 from zigzag_coordinator.cluster.admission import Admission
 from zigzag_coordinator.cluster.cluster import Cluster
-from zigzag_coordinator.upkeep import status
+from zigzag_coordinator.upkeep import fsck, status
 from zigzag_node.errors import ConflictError
 from zigzag_node.runtime.logs import log
 
@@ -16,6 +16,14 @@ class Admin:
 
     async def status(self) -> ClusterStatus:
         return await status.cluster_status(self._cluster, self._admission.refusals())
+
+    async def request_pass(self, name: str) -> PassStatus:
+        self._cluster.require_current_catalog()
+        return status.pass_status(await self._cluster.catalog.write(passes.request, name))
+
+    async def fsck(self, after: str, deep: bool) -> FsckPage:
+        await self._cluster.ready()
+        return await fsck.check_page(self._cluster, after, deep)
 
     async def change_node(self, name: str, draining: bool | None, maintenance_s: float | None) -> NodeStatus:
         cluster, node = self._cluster, self._cluster.membership.named(name)

@@ -8,11 +8,12 @@ from datetime import UTC, datetime
 
 from sqlalchemy import Connection
 
-from zigzag_client.models import ClusterStatus, Health, NodeState, NodeStatus, RepairCounters, SegmentCounts
+from zigzag_client.models import ClusterStatus, Health, NodeState, NodeStatus, PassStatus, RepairCounters, SegmentCounts
 from zigzag_codec import active_kernel
 from zigzag_coordinator.catalog import cluster as cluster_row
-from zigzag_coordinator.catalog import nodes, repairs, segments
+from zigzag_coordinator.catalog import nodes, passes, repairs, segments
 from zigzag_coordinator.catalog.database import snapshot
+from zigzag_coordinator.catalog.passes import COLLECT, SCRUB, Pass
 from zigzag_coordinator.catalog.records import DATA, ClusterRecord, Node
 from zigzag_coordinator.catalog.repairs import PARITIES
 from zigzag_coordinator.catalog.schema import COUNTERS
@@ -32,6 +33,7 @@ class _Facts:
     shortfalls: Counter[tuple[str, int]]
     queued: int
     stuck: list[tuple[str, int]]
+    passes: dict[str, Pass]
 
 
 async def cluster_status(cluster: Cluster, refusals: list[str]) -> ClusterStatus:
@@ -58,6 +60,9 @@ async def cluster_status(cluster: Cluster, refusals: list[str]) -> ClusterStatus
             rate_bytes_per_s=facts.record.repair_rate,
             **{name: getattr(facts.record, name) for name in COUNTERS},
         ),
+        scrub=pass_status(facts.passes[SCRUB]),
+        collect=pass_status(facts.passes[COLLECT]),
+        backup_lag=None if facts.record.backed_up is None else facts.record.sequence - facts.record.backed_up,
         notices=[*_notices(facts, membership, cluster.settings.k + PARITIES), *refusals],
     )
 
@@ -86,6 +91,16 @@ def node_status(node: Node, state: NodeState) -> NodeStatus:
     )
 
 
+def pass_status(state: Pass) -> PassStatus:
+    return PassStatus(
+        requested=state.requested,
+        served=state.served,
+        running=state.cursor is not None,
+        finished=datetime.fromtimestamp(state.finished_at, UTC) if state.finished_at else None,
+        counts=state.counts,
+    )
+
+
 def _read_facts(connection: Connection, absent: list[str]) -> _Facts:
     with snapshot(connection):
         queued = repairs.queued(connection)
@@ -95,6 +110,7 @@ def _read_facts(connection: Connection, absent: list[str]) -> _Facts:
             segments.shortfalls(connection, absent),
             queued,
             repairs.stuck(connection) if queued else [],
+            {name: passes.get(connection, name) for name in (SCRUB, COLLECT)},
         )
 
 

@@ -1,9 +1,12 @@
 """The routes that show and manage the cluster."""
 
-from fastapi import FastAPI
+from typing import Annotated
 
-from zigzag_client.models import ClusterStatus, NodeChange, NodeStatus, RepairRate
+from fastapi import FastAPI, Query
+
+from zigzag_client.models import ClusterStatus, FsckPage, NodeChange, NodeStatus, PassStatus, RepairRate
 from zigzag_coordinator.catalog import cluster as cluster_row
+from zigzag_coordinator.catalog.passes import COLLECT, SCRUB
 from zigzag_coordinator.frontends.backend import Backend
 
 _NODE = "/v1/cluster/nodes/{name:text}"
@@ -21,6 +24,21 @@ def add_routes(api: FastAPI, backend: Backend) -> None:
     @api.get("/v1/cluster", tags=["cluster"])
     async def cluster_status() -> ClusterStatus:
         return await admin.status()
+
+    @api.post("/v1/cluster/scrub", tags=["cluster"], status_code=202)
+    async def scrub() -> PassStatus:
+        """Start to verify every chunk on its disk. `/v1/cluster` shows the progress."""
+        return await admin.request_pass(SCRUB)
+
+    @api.post("/v1/cluster/collect", tags=["cluster"], status_code=202)
+    async def collect() -> PassStatus:
+        """Start to compact, and to free all garbage that is past its grace time."""
+        return await admin.request_pass(COLLECT)
+
+    @api.post("/v1/cluster/fsck", tags=["cluster"])
+    async def fsck(after: Annotated[str, Query(pattern="^[0-9a-f]{0,24}$")] = "", deep: bool = True) -> FsckPage:
+        """Check one page of segments against the disks. Without `deep`, only the chunks' footers are read."""
+        return await admin.fsck(after, deep)
 
     @api.patch(_NODE, tags=["cluster"])
     async def change_node(name: str, change: NodeChange) -> NodeStatus:

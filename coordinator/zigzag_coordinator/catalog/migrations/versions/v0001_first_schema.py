@@ -18,6 +18,8 @@ def upgrade() -> None:
         {
             "generation": BigInteger,
             "sequence": BigInteger,
+            "backed_up": BigInteger,
+            "backed_up_at": Double,
             "stale": Boolean,
             "segments": BigInteger,
             "repair_rate": BigInteger,
@@ -29,9 +31,23 @@ def upgrade() -> None:
             "chunks_moved": BigInteger,
             "bytes_moved": BigInteger,
         },
-        nullable=("repair_rate",),
+        nullable=("backed_up", "backed_up_at", "repair_rate"),
     )
     _create("journal", {"sequence": BigInteger}, {"changes": Text})
+    _create("backups", {"segment": Name}, {"kind": Text, "sequence": BigInteger, "size": BigInteger, "revision": Text})
+    _create(
+        "passes",
+        {"name": Name},
+        {
+            "requested": BigInteger,
+            "serving": BigInteger,
+            "served": BigInteger,
+            "cursor": Text,
+            "finished_at": Double,
+            "counts": Text,
+        },
+        nullable=("cursor", "finished_at"),
+    )
     _create(
         "runs",
         {"id": Name},
@@ -66,8 +82,9 @@ def upgrade() -> None:
             "chunks": BigInteger,
             "used_bytes": BigInteger,
             "sweep_at": Double,
+            "swept_at": Double,
         },
-        nullable=("maintenance_until", "sweep_at"),
+        nullable=("maintenance_until", "sweep_at", "swept_at"),
     )
     op.create_index("nodes_by_name", "nodes", ["name"], unique=True)
     _create("keys", {"access_key": Name}, {"sealed_secret": LargeBinary, "root": Boolean, "created_at": Double})
@@ -77,6 +94,7 @@ def upgrade() -> None:
         {"bucket": Name, "key": LargeBinary},
         {"content": Name, "size": BigInteger, "etag": Text, "crc64": Text, "modified_at": Double, "attributes": Text},
     )
+    op.create_index("objects_by_content", "objects", ["content"])
     _create(
         "extents",
         {"content": Name, "position": BigInteger},
@@ -99,6 +117,9 @@ def upgrade() -> None:
         nullable=("garbage_at", "garbage_sequence"),
     )
     _create_partial_index("segments_garbage", "segments", ["garbage_at"], "garbage_at IS NOT NULL")
+    _create_partial_index(
+        "segments_wasteful", "segments", ["id"], "live_bytes > 0 AND (live_bytes * 2 <= size OR size < 262144)"
+    )
     _create(
         "chunks",
         {"segment": Name, "idx": BigInteger},

@@ -1,0 +1,63 @@
+"""The whole catalog as journal lines that insert it, and the steps that make a working catalog of them again."""
+
+import time
+from collections import Counter
+from collections.abc import Collection, Iterator
+from dataclasses import asdict
+
+from sqlalchemy import Connection, Table, func, select, tuple_
+
+from zigzag_coordinator.catalog import journal, nodes, repairs, schema, segments
+from zigzag_coordinator.catalog.records import BACKUP, DATA
+from zigzag_coordinator.catalog.runs import RunRecord
+from zigzag_coordinator.catalog.transaction import Transaction
+
+_PAGE_ROWS = 1000
+_LEFT_OUT = (schema.journal, schema.pins, schema.leases, schema.repairs, schema.backups, schema.passes)
+
+
+def dump(connection: Connection) -> Iterator[str]:
+    """Call this inside `database.snapshot`."""
+    for table in schema.metadata.tables.values():
+        if table not in _LEFT_OUT:
+            yield from _dump_table(connection, table)
+
+
+def new_generation(tx: Transaction, generation: int, runs_seen: Collection[str]) -> None:
+    """Make this catalog the true one, whatever the nodes have seen of others.
+
+    Every run that left chunks on the nodes is closed, so those that the catalog doesn't know become orphans.
+    """
+    tx.execute(schema.cluster.update().values(generation=generation, stale=False, backed_up=None))
+    tx.execute(schema.runs.update().values(closed=True))
+    for table in schema.leases, schema.pins:
+        tx.execute(table.delete())
+    for run in set(runs_seen).difference(tx.connection.scalars(select(schema.runs.c.id))):
+        tx.execute(schema.runs.insert(), asdict(RunRecord(run, True, 0, 0, 0, time.time())))
+
+
+def derive_the_rest(tx: Transaction, sequence: int) -> None:
+    """Work out again what the journal doesn't carry."""
+    table, chunks = schema.segments, schema.chunks
+    tx.execute(table.delete().where(table.c.id.startswith(BACKUP)))
+    tx.execute(chunks.delete().where(chunks.c.segment.startswith(BACKUP)))
+    live = select(func.count()).where(table.c.id.startswith(DATA), table.c.live_bytes > 0).scalar_subquery()
+    tx.execute(schema.cluster.update().values(sequence=sequence, segments=live))
+    tx.execute(schema.nodes.update().values(chunks=0, used_bytes=0))
+    counts, sizes, after = Counter[str](), Counter[str](), ""
+    while page := segments.page(tx.connection, after, _PAGE_ROWS):
+        for placed in page:
+            holders = [chunk.node for chunk in placed.chunks if chunk.node]
+            counts.update(holders)
+            sizes.update(dict.fromkeys(holders, placed.segment.chunk_bytes))
+        repairs.requeue(tx, [placed.segment.id for placed in page])
+        after = page[-1].segment.id
+    nodes.charge(tx, {node: (counts[node], sizes[node]) for node in counts})
+
+
+def _dump_table(connection: Connection, table: Table) -> Iterator[str]:
+    key = list(table.primary_key)
+    first_page = query = select(table).order_by(*key).limit(_PAGE_ROWS)
+    while rows := [row._asdict() for row in connection.execute(query)]:
+        yield journal.encode([("insert", table.name, {}, rows)])
+        query = first_page.where(tuple_(*key) > tuple(rows[-1][column.name] for column in key))

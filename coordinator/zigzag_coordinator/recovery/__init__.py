@@ -1,0 +1,1 @@
+"""Brings a lost catalog back from the backup that the cluster holds of it."""

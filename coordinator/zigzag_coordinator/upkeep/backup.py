@@ -1,0 +1,122 @@
+"""Keeps writing the catalog into the cluster itself: the journal every second, and a snapshot when that has grown."""
+
+import asyncio
+import gzip
+import tempfile
+import threading
+import time
+from contextlib import suppress
+from typing import IO
+
+from sqlalchemy import Connection
+
+from zigzag_coordinator.catalog import backups, migrations, snapshots
+from zigzag_coordinator.catalog import cluster as cluster_row
+from zigzag_coordinator.catalog.backups import Holdings
+from zigzag_coordinator.catalog.database import snapshot
+from zigzag_coordinator.catalog.records import BACKUP
+from zigzag_coordinator.cluster.cluster import Cluster
+from zigzag_coordinator.objects.writer import Writer, once
+from zigzag_coordinator.upkeep.pieces import MAX_PIECE_BYTES, Head
+from zigzag_node.errors import ServiceError
+from zigzag_node.runtime.logs import log
+from zigzag_node.runtime.tasks import repeat
+
+_INTERVAL_S = 1.0
+_PIECE_OVERHEAD_BYTES = 16 << 10  # What the k+2 files of a piece cost, in the catalog's bytes.
+_MIN_JOURNAL_BYTES = 512 << 10
+_MAX_UNSHIPPED = 100_000
+
+
+def wants_snapshot(held: Holdings) -> bool:
+    """Once the journal costs as much as a snapshot, the backup is at most about twice the catalog."""
+    journal_cost = held.journal_bytes + held.journal_pieces * _PIECE_OVERHEAD_BYTES
+    return held.is_broken or journal_cost >= max(held.snapshot_bytes, _MIN_JOURNAL_BYTES)
+
+
+class Backup:
+    def __init__(self, cluster: Cluster, writer: Writer) -> None:
+        self._cluster, self._catalog, self._writer = cluster, cluster.catalog, writer
+
+    async def run(self) -> None:
+        """Side by side, so that the journal goes on while a large snapshot is written."""
+        await self._catalog.write(backups.restart_if_outdated, _MAX_UNSHIPPED)
+        await asyncio.gather(
+            repeat("backup journal", self._ship_journal, _INTERVAL_S),
+            repeat("backup snapshot", self._renew_snapshot, self._cluster.tick_s * 2),
+        )
+
+    async def _ship_journal(self) -> None:
+        while self._has_nodes() and (piece := await self._catalog.read(_journal_piece)):
+            await self._store(*piece)
+            if self._cluster.record.sequence - piece[0].last < 100:  # Caught up, near enough.
+                return
+
+    async def _renew_snapshot(self) -> None:
+        record = self._cluster.record
+        if record.backed_up is None or record.sequence - record.backed_up > _MAX_UNSHIPPED:
+            await self._catalog.write(backups.restart_if_outdated, _MAX_UNSHIPPED)
+        if not (self._has_nodes() and wants_snapshot(await self._catalog.read(backups.holdings))):
+            return
+        stop, stored = threading.Event(), list[str]()
+        with await asyncio.to_thread(tempfile.TemporaryFile) as file:
+            try:
+                head = await self._catalog.read(_write_snapshot, file, stop)
+                for part in range(head.parts):
+                    payload = await asyncio.to_thread(file.read, MAX_PIECE_BYTES)
+                    stored.append(await self._store(head.model_copy(update={"part": part}), payload))
+            except ServiceError:
+                with suppress(ServiceError):  # Failing that, the next whole snapshot releases them.
+                    await self._catalog.write(backups.release, stored)
+                raise
+            finally:
+                stop.set()
+        await self._catalog.write(backups.complete_snapshot, stored, head.last)
+        log("catalog snapshot stored", sequence=head.last, parts=head.parts)
+
+    def _has_nodes(self) -> bool:
+        """While nodes are still arriving, a piece would only be written short of a chunk, and need repair."""
+        membership, k = self._cluster.membership, self._cluster.settings.k
+        return len(membership.up()) > k and (len(membership.nodes) >= k + 2 or self._cluster.record.segments > 0)
+
+    async def _store(self, head: Head, payload: bytes) -> str:
+        piece = head.pack(payload)
+        return await self._writer.write(
+            once(piece),
+            lambda tx, extents: backups.add_piece(tx, extents, head.kind, head.last),
+            size_hint=len(piece),
+            kind=BACKUP,
+            use_reserve=True,  # A full cluster frees space only once the backup knows of the deletions.
+        )
+
+
+def _journal_piece(connection: Connection) -> tuple[Head, bytes] | None:
+    with snapshot(connection):
+        if not (entries := backups.unshipped(connection, MAX_PIECE_BYTES)):
+            return None
+        head = _head(connection, first=entries[0][0], last=entries[-1][0])
+    return head, gzip.compress("".join(f"{changes}\n" for _, changes in entries).encode(), compresslevel=1)
+
+
+def _write_snapshot(connection: Connection, file: IO[bytes], stop: threading.Event) -> Head:
+    """To a file first, so that the read transaction doesn't last as long as the upload."""
+    with snapshot(connection), gzip.GzipFile(fileobj=file, mode="wb", compresslevel=1) as lines:
+        head = _head(connection, first=0, last=cluster_row.get(connection).sequence)
+        for line in snapshots.dump(connection):
+            if stop.is_set():
+                return head
+            lines.write(f"{line}\n".encode())
+    parts = -(-file.tell() // MAX_PIECE_BYTES)
+    file.seek(0)
+    return head.model_copy(update={"parts": parts})
+
+
+def _head(connection: Connection, first: int, last: int) -> Head:
+    return Head(
+        kind="journal" if first else "snapshot",
+        generation=cluster_row.get(connection).generation,
+        revision=migrations.current_revision(connection) or "",
+        first=first,
+        last=last,
+        time=time.time(),
+    )

@@ -1,0 +1,124 @@
+"""Gives space back: deletes garbage, and compacts what is mostly garbage.
+
+Chunks are deleted before their rows. Garbage is final, so after a crash between the two the deletion is repeated.
+"""
+
+import asyncio
+import time
+from collections import Counter, defaultdict
+from collections.abc import Callable
+from contextlib import suppress
+
+from zigzag_coordinator.catalog import garbage, nodes, passes, segments
+from zigzag_coordinator.catalog.passes import COLLECT
+from zigzag_coordinator.catalog.records import Node
+from zigzag_coordinator.cluster.cluster import Cluster
+from zigzag_coordinator.objects.service import ObjectService
+from zigzag_coordinator.upkeep import compact
+from zigzag_coordinator.upkeep.pacer import Pacer
+from zigzag_node.errors import ServiceError
+from zigzag_node.protocol.messages import Deletion
+from zigzag_node.runtime.logs import log, warn
+from zigzag_node.runtime.tasks import repeat
+
+_BATCH_SEGMENTS = 256
+_COMPACT_EVERY_S = 60
+_CATCH_UP_S = 5  # For the coordinators' reports and the backup to take in what has just become garbage.
+_SWEEP_PATIENCE_S = 600
+
+
+class Collector:
+    def __init__(self, cluster: Cluster, objects: ObjectService) -> None:
+        self._cluster, self._catalog, self._objects = cluster, cluster.catalog, objects
+        self._grace_s = cluster.settings.collect_grace
+        self._pacer = Pacer(lambda: cluster.record.repair_rate)
+        self._compacted_at = time.monotonic()
+        self._deleting = asyncio.Lock()
+        self._freed = Counter[str]()  # Since the last pass began.
+
+    async def run(self) -> None:
+        """Side by side, so that a long compaction holds up no deletion."""
+        tick_s = self._cluster.tick_s
+        await asyncio.gather(repeat("collect", self._delete_garbage, 2 * tick_s), repeat("compact", self._work, tick_s))
+
+    async def _work(self) -> None:
+        state = await self._catalog.read(passes.get, COLLECT)
+        if state.is_wanted or state.cursor is not None:
+            await self._full_pass()
+        elif time.monotonic() - self._compacted_at > min(_COMPACT_EVERY_S, max(1, self._grace_s)):
+            await self._compact(made_before=time.time() - self._grace_s)  # Young objects often don't last.
+
+    async def _full_pass(self) -> None:
+        """All that an operator can ask for: compact, delete, and sweep every node."""
+        cluster = self._cluster
+        await self._catalog.write(passes.begin, COLLECT)
+        self._freed = Counter()
+        counts = await self._compact(made_before=time.time())
+        await cluster.refresh()
+        sequence = cluster.record.sequence
+        await self._until(
+            lambda: min(cluster.record.backed_up or 0, *(run.horizon for run in cluster.open_runs)) >= sequence,
+            _CATCH_UP_S,
+        )
+        await self._delete_garbage()
+        now = time.time()
+        await asyncio.gather(
+            *(self._catalog.write(nodes.schedule_sweep, node, now) for node in cluster.membership.nodes)
+        )
+        await self._until(
+            lambda: all((node.swept_at or 0) >= now for node in cluster.membership.up()), _SWEEP_PATIENCE_S
+        )
+        await self._catalog.write(passes.advance, COLLECT, "", counts + self._freed)
+        state = await self._catalog.write(passes.finish, COLLECT)
+        log("collection finished", error=None, **state.counts)
+
+    async def _delete_garbage(self) -> None:
+        cluster = self._cluster
+        async with self._deleting:
+            # Without most nodes there is nobody to tell us that the catalog is stale.
+            while not cluster.membership.outage and (
+                batch := await self._catalog.read(garbage.collectable, time.time(), self._grace_s, _BATCH_SEGMENTS)
+            ):
+                by_node = defaultdict[str | None, list[Deletion]](list)
+                for placed in batch:
+                    for index, chunk in enumerate(placed.chunks):
+                        by_node[chunk.node].append(Deletion(placed.segment.id, index))
+                holders = [node for node in cluster.membership.up() if node.id in by_node]
+                done = await asyncio.gather(*(self._delete_on(node, by_node[node.id]) for node in holders))
+                emptied = {pair for pairs in done for pair in pairs}
+                await self._catalog.write(garbage.forget, [placed.segment.id for placed in batch], emptied)
+                sizes = {placed.segment.id: placed.segment.chunk_bytes for placed in batch}
+                self._freed.update(segments_deleted=len(batch), bytes_freed=sum(sizes[each] for each, _ in emptied))
+
+    async def _delete_on(self, node: Node, deletions: list[Deletion]) -> list[tuple[str, str]]:
+        with suppress(ServiceError), self._cluster.reach.calling(node):
+            await self._cluster.client.delete(node.address, deletions)
+            return [(deletion.segment, node.id) for deletion in deletions]
+        return []
+
+    async def _compact(self, made_before: float) -> Counter[str]:
+        counts, cursor = Counter[str](), ""
+        while page := await self._catalog.read(garbage.wasteful, cursor, made_before, _BATCH_SEGMENTS):
+            cursor = page[-1].segment
+            placements = await self._catalog.read(segments.find, [usage.segment for usage in page])
+            up = {node.id for node in self._cluster.membership.up()}
+            whole = {  # The others are repair's business first.
+                identifier
+                for identifier, placed in placements.items()
+                if all(chunk.node in up and not chunk.faulty for chunk in placed.chunks)
+            }
+            for group in compact.group(usage for usage in page if usage.segment in whole):
+                await self._pacer.admit(5 * sum(usage.live_bytes for usage in group) // 2)  # Read once, written coded.
+                try:
+                    copied = await compact.compact(self._cluster, self._objects, [usage.segment for usage in group])
+                except ServiceError as error:
+                    warn("compaction failed", segments=len(group), reason=str(error))
+                else:
+                    counts.update(segments_compacted=len(group), bytes_copied=copied)
+        self._compacted_at = time.monotonic()
+        return counts
+
+    async def _until(self, condition: Callable[[], bool], patience_s: float) -> None:
+        deadline = time.monotonic() + patience_s
+        while not condition() and time.monotonic() < deadline:  # noqa: ASYNC110 - The view changes once a tick.
+            await asyncio.sleep(self._cluster.tick_s / 2)

@@ -1,0 +1,77 @@
+"""Copies what is still in use out of wasteful segments, so that they become garbage.
+
+Invariant: the objects' bytes never change. One transaction points every extent at its copy, whichever objects use it by
+then, and running reads keep the old segments until they end.
+"""
+
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import aclosing
+
+from zigzag_coordinator.catalog import contents
+from zigzag_coordinator.catalog.garbage import Usage
+from zigzag_coordinator.catalog.records import Extent, Use, cut_extents
+from zigzag_coordinator.catalog.transaction import Transaction
+from zigzag_coordinator.cluster.cluster import Cluster
+from zigzag_coordinator.objects.service import ObjectService
+
+_GROUP_BYTES = 16 << 20
+
+
+def group(candidates: Iterable[Usage]) -> Iterator[list[Usage]]:
+    """Segments to rewrite together. A lone one is worth it only if it is mostly dead."""
+    groups: list[list[Usage]] = [[]]
+    room_bytes = _GROUP_BYTES
+    for usage in candidates:
+        if room_bytes <= 0:
+            groups.append([])
+            room_bytes = _GROUP_BYTES
+        groups[-1].append(usage)
+        room_bytes -= usage.live_bytes
+    return (each for each in groups if len(each) > 1 or any(2 * usage.live_bytes <= usage.size for usage in each))
+
+
+def live_ranges(uses: Sequence[Use]) -> list[Extent]:
+    """What the extents cover, each byte once. In the order of the objects, so that a run of appends comes together."""
+    ranges: list[tuple[tuple[str, int], Extent]] = []
+    for use in sorted(uses, key=lambda use: use.extent):
+        order, extent = (use.content, use.position), use.extent
+        if ranges and (last := ranges[-1][1]).segment == extent.segment and extent.start <= last.end:
+            order = min(order, ranges.pop()[0])
+            extent = last._replace(length=max(last.end, extent.end) - last.start)
+        ranges.append((order, extent))
+    return [extent for _, extent in sorted(ranges)]
+
+
+def repoint(uses: Iterable[Use], copied: Sequence[Extent], copy: Sequence[Extent]) -> Iterator[Use]:
+    """The same uses of `copy`, which holds the `copied` ranges one after another."""
+    offsets, offset = {}, 0
+    for extent in copied:
+        offsets[extent], offset = offset, offset + extent.length
+    ordered = sorted(copied)
+    for use in uses:
+        source = ordered[bisect_right(ordered, use.extent[:2], key=lambda extent: extent[:2]) - 1]
+        # An extent is only ever made from one that exists, so it lies within what was live before.
+        assert source.segment == use.extent.segment
+        assert source.start <= use.extent.start < use.extent.end <= source.end
+        start, position = offsets[source] + use.extent.start - source.start, use.position
+        for extent in cut_extents(copy, start, start + use.extent.length):
+            yield Use(use.content, position, extent)
+            position += extent.length
+
+
+async def compact(cluster: Cluster, objects: ObjectService, segment_ids: Sequence[str]) -> int:
+    """Returns how many bytes were copied."""
+    with cluster.run.holding() as hold:
+        hold.segments = segment_ids
+        copied = live_ranges(await cluster.catalog.read(contents.uses, segment_ids))
+        size = sum(extent.length for extent in copied)
+
+        def commit(tx: Transaction, copy: list[Extent]) -> None:
+            uses = contents.uses(tx.connection, segment_ids)
+            contents.rewrite(tx, uses, repoint(uses, copied, copy))
+
+        if size:
+            async with aclosing(objects.reader.read(copied)) as body:
+                await objects.writer.write(body, commit, size_hint=size, use_reserve=True)
+    return size

@@ -1,0 +1,177 @@
+"""Compares a node's disk with the catalog, a stretch at a time.
+
+It finds chunks that have gone missing, *orphans* (files of segments that the catalog doesn't have) and *strays* (copies
+of chunks that the catalog has elsewhere). A node is swept when it starts, after chunks have left it, and daily.
+
+Invariant: a file is deleted only on the catalog's positive word. An orphan's run must be one that this catalog knows,
+and must have settled that segment; a stray's chunk must have been seen, just now, where the catalog has it.
+"""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from zigzag_coordinator.catalog import garbage, repairs, runs, segments
+from zigzag_coordinator.catalog.garbage import Inventory
+from zigzag_coordinator.catalog.records import Node, origin_of
+from zigzag_coordinator.catalog.runs import RunRecord
+from zigzag_coordinator.catalog.transaction import Transaction
+from zigzag_coordinator.cluster.cluster import Cluster
+from zigzag_coordinator.upkeep import verify
+from zigzag_coordinator.upkeep.verify import Copy
+from zigzag_node.errors import ServiceError
+from zigzag_node.protocol.messages import Deletion, Listing, StoredChunk
+from zigzag_node.runtime.logs import log, warn
+
+_STRETCH_CHUNKS = 500
+_EVERY_S = 86_400
+_RETRY_S = 30
+
+
+def is_settled(segment_id: str, known_runs: Mapping[str, RunRecord]) -> bool:
+    """Whether a segment that the catalog lacks will never be in it. An empty or older catalog can't say so."""
+    run_id, number = origin_of(segment_id)
+    run = known_runs.get(run_id)
+    return run is not None and (run.closed or number < run.settled)
+
+
+@dataclass
+class _Sweep:
+    node: Node
+    began_at: float
+    fallback_at: float  # When it is tried again, should this coordinator die.
+    next_at: float
+    cursor: str = ""
+
+
+class Sweeper:
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster, self._catalog, self._grace_s = cluster, cluster.catalog, cluster.settings.collect_grace
+        self._sweep: _Sweep | None = None
+
+    async def step(self) -> bool:
+        """Do one stretch, and say whether there was anything to do."""
+        sweep = self._sweep = self._sweep or await self._begin()
+        if sweep is None:
+            return False
+        try:
+            if await self._sweep_stretch(sweep):
+                return True
+            await self._abandon_uploads(sweep)
+        except ServiceError as error:
+            warn("sweep failed", node=sweep.node.name, reason=str(error))
+            sweep.next_at = time.time() + _RETRY_S
+        self._sweep = None
+        await self._catalog.write(garbage.plan_sweep, sweep.node.id, sweep.next_at, sweep.fallback_at, sweep.began_at)
+        await self._cluster.refresh()
+        return True
+
+    async def _begin(self) -> _Sweep | None:
+        now = time.time()
+        due = [node for node in self._cluster.membership.up() if (node.sweep_at or 0) <= now]
+        if not due:
+            return None
+        node = min(due, key=lambda node: node.sweep_at or 0)
+        sweep = _Sweep(node, now, fallback_at=now + self._grace_s + 2 * _RETRY_S, next_at=now + _EVERY_S)
+        await self._catalog.write(garbage.plan_sweep, node.id, sweep.fallback_at, node.sweep_at, None)
+        return sweep
+
+    async def _sweep_stretch(self, sweep: _Sweep) -> bool:
+        """A stretch ends with a whole segment, where the disk's page or the catalog's does. Says if more follow."""
+        cluster, node = self._cluster, sweep.node
+        with cluster.reach.calling(node):
+            files = await cluster.client.list_chunks(
+                node.address, Listing(f"{sweep.cursor}.~" if sweep.cursor else "", _STRETCH_CHUNKS)
+            )
+        ends = [await self._catalog.read(garbage.end_of_stretch, node.id, sweep.cursor, _STRETCH_CHUNKS)]
+        if len(files) == _STRETCH_CHUNKS:  # The last segment's files may go on in the next page.
+            ends.append(max(file.segment for file in files if file.segment != files[-1].segment))
+        upto = min(filter(None, ends), default=None)
+        files = [file for file in files if upto is None or file.segment <= upto]
+        inventory = await self._catalog.read(
+            garbage.inventory, node.id, sweep.cursor, upto, [file.segment for file in files]
+        )
+
+        found, expected = {(file.segment, file.index) for file in files}, set(inventory.expected)
+        copies = [Copy(inventory.segments[segment], index, node.id) for segment, index in expected]
+        # The listing is older than the inventory, so a chunk is missing only if a second look says so.
+        doubtful = [copy for copy in copies if ((copy.at.segment, copy.index) in found) == copy.is_set_aside]
+        await verify.record(cluster, await verify.verify(cluster, doubtful, deep=True))
+
+        unexpected = [file for file in files if (file.segment, file.index) not in expected]
+        needless = self._orphans(sweep, unexpected, inventory) + await self._strays(sweep, unexpected, inventory)
+        if needless and not cluster.record.stale:
+            await cluster.client.delete(
+                node.address, [Deletion(file.segment, file.index, file.stamp) for file in needless]
+            )
+            log("chunks swept", node=node.name, chunks=len(needless))
+        sweep.cursor = upto or ""
+        return upto is not None
+
+    def _orphans(self, sweep: _Sweep, files: list[StoredChunk], inventory: Inventory) -> list[StoredChunk]:
+        orphans = []
+        for file in files:
+            if file.segment in inventory.segments or origin_of(file.segment)[0] not in inventory.runs:
+                continue
+            # After a recovery, the old backup is orphaned, and it is the only one until a new one is stored.
+            if not (is_settled(file.segment, inventory.runs) and inventory.is_backed_up):
+                self._come_back(sweep, max(self._grace_s, 1))
+            elif self._is_ripe(sweep, file.age_s):
+                orphans.append(file)
+        return orphans
+
+    async def _strays(self, sweep: _Sweep, files: list[StoredChunk], inventory: Inventory) -> list[StoredChunk]:
+        """Those that can go. One that can stand in for a lost chunk is taken back instead."""
+        cluster, needless = self._cluster, list[StoredChunk]()
+        strays = {
+            (file.segment, file.index): file
+            for file in files
+            if (placed := inventory.segments.get(file.segment)) and file.index < placed.segment.width
+        }
+        spares = [Copy(inventory.segments[segment], index, sweep.node.id) for segment, index in strays]
+        originals = [Copy(spare.placed, spare.index, spare.placed.chunks[spare.index].node or "") for spare in spares]
+        for original, fault in await verify.verify(cluster, originals, deep=False):
+            file, holder = strays[original.at.segment, original.index], cluster.membership.nodes.get(original.node)
+            if original.placed.garbage or (fault == "unreachable" and holder and not holder.dead):
+                self._come_back(sweep, max(self._grace_s, _RETRY_S if fault else 1))
+            elif fault or original.is_set_aside:
+                await self._adopt(sweep, Copy(original.placed, original.index, sweep.node.id))
+            elif self._is_ripe(sweep, time.time() - original.placed.chunks[original.index].placed_at):
+                needless.append(file)
+        return needless
+
+    async def _adopt(self, sweep: _Sweep, spare: Copy) -> None:
+        [(_, fault)] = await verify.verify(self._cluster, [spare], deep=True)
+        if fault is None and await self._catalog.write(_adopt, spare, self._grace_s):
+            log("chunk taken back", segment=spare.at.segment, index=spare.index, node=sweep.node.name)
+        else:
+            self._come_back(sweep, max(self._grace_s, _RETRY_S))
+
+    async def _abandon_uploads(self, sweep: _Sweep) -> None:
+        """Those of a coordinator that died, or that gave up on this node."""
+        client, address = self._cluster.client, sweep.node.address
+        uploads = await client.list_uploads(address)
+        known = await self._catalog.read(runs.find, {origin_of(chunk.segment)[0] for chunk in uploads})
+        abandoned = [chunk for chunk in uploads if is_settled(chunk.segment, known)]
+        if abandoned:
+            await client.abandon_uploads(address, abandoned)
+        if len(abandoned) < len(uploads):
+            self._come_back(sweep, max(self._grace_s, _RETRY_S))
+
+    def _is_ripe(self, sweep: _Sweep, age_s: float) -> bool:
+        if age_s < self._grace_s:
+            self._come_back(sweep, self._grace_s)
+        return age_s >= self._grace_s
+
+    @staticmethod
+    def _come_back(sweep: _Sweep, delay_s: float) -> None:
+        sweep.next_at = min(sweep.next_at, time.time() + delay_s)
+
+
+def _adopt(tx: Transaction, spare: Copy, grace_s: float) -> bool:
+    placed = segments.find(tx.connection, [spare.at.segment]).get(spare.at.segment)
+    if placed is None or any(chunk.node == spare.node for chunk in placed.chunks):  # One chunk to a node.
+        return False
+    segments.relocate(tx, placed, spare.index, spare.node, sweep_at=tx.now + grace_s)
+    repairs.requeue(tx, [placed.segment.id])
+    return True

@@ -1,0 +1,82 @@
+"""Asks the nodes whether chunks are as the catalog says."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from zigzag_coordinator.catalog import segments
+from zigzag_coordinator.catalog.records import ChunkAt, PlacedSegment
+from zigzag_coordinator.cluster.cluster import Cluster
+from zigzag_node.errors import ServiceError
+from zigzag_node.protocol.messages import Fault, Inspection
+from zigzag_node.runtime.logs import warn
+from zigzag_node.runtime.tasks import cancel_all
+
+
+@dataclass(frozen=True, slots=True)
+class Copy:
+    """A file that should hold a chunk."""
+
+    placed: PlacedSegment
+    index: int
+    node: str
+
+    @property
+    def at(self) -> ChunkAt:
+        return ChunkAt(self.placed.segment.id, self.index, self.node)
+
+    @property
+    def is_set_aside(self) -> bool:
+        return self.placed.chunks[self.index].faulty
+
+
+def copies_of(page: Iterable[PlacedSegment]) -> list[Copy]:
+    return [
+        Copy(placed, index, chunk.node) for placed in page for index, chunk in enumerate(placed.chunks) if chunk.node
+    ]
+
+
+def first_bytes(page: Sequence[PlacedSegment], most_bytes: int) -> Sequence[PlacedSegment]:
+    """The leading segments, up to the one with which their chunks reach this size."""
+    for count, placed in enumerate(page, 1):
+        if (most_bytes := most_bytes - placed.segment.width * placed.segment.chunk_bytes) <= 0:
+            return page[:count]
+    return page
+
+
+async def verify(cluster: Cluster, copies: Iterable[Copy], deep: bool) -> list[tuple[Copy, Fault | None]]:
+    """Each copy with its fault, if it has one. All nodes are asked at once; one that falls silent isn't waited for."""
+    by_node = defaultdict[str, list[Copy]](list)
+    for copy in copies:
+        by_node[copy.node].append(copy)
+
+    async def ask(node_id: str, held: list[Copy]) -> list[tuple[Copy, Fault | None]]:
+        node, faults = cluster.membership.nodes.get(node_id), list[Fault | None](["unreachable"] * len(held))
+        if node and cluster.membership.is_up(node):
+            inspection = Inspection([copy.placed.ref(copy.index) for copy in held], deep)
+            request = asyncio.create_task(cluster.client.inspect(node.address, inspection))
+            try:
+                while not request.done() and cluster.membership.is_beating(node):
+                    await asyncio.wait([request], timeout=cluster.tick_s)
+                if request.done():
+                    faults = [verdict.fault for verdict in request.result()]
+            except ServiceError:
+                cluster.reach.doubt(node)
+            finally:
+                await cancel_all([request])
+        return list(zip(held, faults, strict=True))
+
+    answers = await asyncio.gather(*(ask(node, held) for node, held in by_node.items()))
+    return [finding for answer in answers for finding in answer]
+
+
+async def record(cluster: Cluster, findings: Sequence[tuple[Copy, Fault | None]]) -> int:
+    """Set aside what a deep check found bad, and take back what it found good. Returns how many were bad."""
+    bad = [copy for copy, fault in findings if fault in ("missing", "damaged") and not copy.placed.garbage]
+    good = [copy.at for copy, fault in findings if fault is None and copy.is_set_aside]
+    if bad or good:
+        for chunk in await cluster.catalog.write(segments.set_faulty, [copy.at for copy in bad], True):
+            warn("chunk set aside", segment=chunk.segment, index=chunk.index, node=cluster.name_of(chunk.node))
+        await cluster.catalog.write(segments.set_faulty, good, False)
+    return len(bad)
