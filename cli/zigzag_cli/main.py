@@ -25,6 +25,7 @@ COMMANDS = {
     "mb": "zigzag_cli.buckets:mb",
     "rb": "zigzag_cli.buckets:rb",
     "status": "zigzag_cli.status:status",
+    "keys": "zigzag_cli.keys:app",
     "demo": "zigzag_cli.demo:demo",
 }
 

@@ -1,0 +1,39 @@
+import json
+import subprocess
+
+from tests.harness import ACCESS_KEY, SECRET_KEY, wait_for
+
+
+def test_root_prints_the_keys_of_a_running_coordinator_as_json(run, shared_cluster):
+    places = "--dir", shared_cluster.coordinator.dir, "--secret-file", shared_cluster.secret_file
+    assert json.loads(run("keys", "root", "--json", *places).out) == {
+        "access_key": ACCESS_KEY,
+        "secret_key": SECRET_KEY,
+    }
+
+
+def test_root_reads_a_folder_of_up_and_a_shell_gets_the_keys_unharmed(run, make_cluster):
+    secret_key = "it's $(not) a `command`"
+    cluster = make_cluster(nodes=0)  # Laid out as `zigzag up` does it.
+    cluster.coordinator.stop()
+    cluster.coordinator.options["secret_key"] = secret_key
+    cluster.coordinator.start()
+    wait_for(lambda: cluster.http.get("/v1/health").is_success)
+    (cluster.root / "up.json").write_text("{}")
+    for folder in cluster.root, cluster.coordinator.dir:
+        script = run("keys", "root", "--dir", folder).out + "printenv ZIGZAG_ACCESS_KEY ZIGZAG_SECRET_KEY"
+        assert subprocess.check_output(["sh", "-c", script], text=True).splitlines() == [ACCESS_KEY, secret_key]
+
+
+def test_root_refuses_another_clusters_secret(run, shared_cluster, monkeypatch):
+    monkeypatch.setenv("ZIGZAG_SECRET", "the-secret-of-another-cluster")
+    result = run("keys", "root", "--dir", shared_cluster.coordinator.dir)
+    assert (result.status, result.out) == (1, "")
+    assert "isn't the cluster secret" in result.err
+
+
+def test_root_says_when_there_is_no_catalog_and_makes_none(run, tmp_path):
+    result = run("keys", "root", "--dir", tmp_path)
+    assert result.status == 1
+    assert "No coordinator has been started" in result.err
+    assert not list(tmp_path.iterdir())
