@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/installed
 
-.PHONY: install demo test test-slow lint format clean
+.PHONY: install demo test test-slow test-compose compose-up compose-down lint format clean
 
 install: $(INSTALLED)
 
@@ -16,10 +16,20 @@ demo: install
 	$(BIN)/zigzag demo $(FILES)
 
 test: install
-	$(BIN)/pytest -n 3 --dist loadfile -m 'not slow'
+	$(BIN)/pytest -n 3 --dist loadfile --ignore tests/compose -m 'not slow'
 
 test-slow: install
-	$(BIN)/pytest -m slow
+	$(BIN)/pytest --ignore tests/compose -m slow
+
+test-compose: install
+	$(BIN)/pytest tests/compose
+
+compose-up:
+	PYTHON=$(PYTHON) docker/stack up
+
+# This deletes the stored data too.
+compose-down:
+	docker/stack down
 
 lint: install
 	$(BIN)/ruff check .
