@@ -5,7 +5,7 @@ from dataclasses import asdict
 
 from sqlalchemy import Connection, bindparam, or_, select
 
-from zigzag_coordinator.catalog import repairs
+from zigzag_coordinator.catalog import repairs, schema
 from zigzag_coordinator.catalog.records import Node
 from zigzag_coordinator.catalog.schema import nodes
 from zigzag_coordinator.catalog.transaction import Transaction
@@ -28,8 +28,13 @@ def register(tx: Transaction, beat: Heartbeat, up: Collection[str]) -> None:
     found = [Node(*row) for row in rows]
     known = next((node for node in found if node.id == beat.id), None)
     namesake = next((node for node in found if node.id != beat.id), None)
-    if known and known.removed:
+    if known and known.removed and not _is_needed(tx.connection, known):
         raise ConflictError("This node was removed from the cluster. To use its disk again, empty its folder.")
+    if known and known.id in up and known.boot != beat.boot and known.url != beat.url:
+        raise ConflictError(
+            f"The same node is at {known.url}. If it has just moved, it will be admitted in a few seconds. "
+            "If this folder is a copy of that one, empty it."
+        )
     if namesake and namesake.id in up:
         raise ConflictError(f"The name {beat.name!r} belongs to the node at {namesake.url}. Give another --name.")
     if namesake:  # A new disk has taken its place. Its chunks are rebuilt once it is dead, like any silent node's.
@@ -37,9 +42,11 @@ def register(tx: Transaction, beat: Heartbeat, up: Collection[str]) -> None:
 
     values = {"name": beat.name, "url": beat.url, "zone": beat.zone, "boot": beat.boot, "kernel": beat.kernel}
     if known is None:
-        tx.insert(nodes, asdict(Node(beat.id, beat.name, beat.url, filling=True)) | values)
+        is_owed = tx.connection.execute(select(nodes.c.id).where(nodes.c.chunks > 0).limit(1)).first() is not None
+        tx.insert(nodes, asdict(Node(beat.id, beat.name, beat.url, filling=is_owed)) | values)
     else:
-        tx.update(nodes, {"id": beat.id}, **values, dead=False, filling=known.filling or known.dead)
+        tx.update(nodes, {"id": beat.id}, **values, removed=False, draining=known.draining or known.removed)
+        _revive(tx, known)
     record_heartbeats(tx, [beat])
     schedule_sweep(tx, beat.id, tx.now)  # It may have missed deletions, or lost files.
 
@@ -69,14 +76,13 @@ def set_draining(tx: Transaction, node: Node, draining: bool) -> None:
 
 def set_maintenance(tx: Transaction, node: Node, duration_s: float) -> None:
     """Hold back the node's repair for a while, even one that has begun. Zero ends the maintenance."""
+    tx.update(nodes, {"id": node.id}, maintenance_until=tx.now + duration_s if duration_s else None)
     if duration_s:
-        tx.update(nodes, {"id": node.id}, maintenance_until=tx.now + duration_s, dead=False, filling=node.dead)
-    else:
-        tx.update(nodes, {"id": node.id}, maintenance_until=None)
+        _revive(tx, node)
 
 
 def remove(tx: Transaction, node: Node, is_up: bool) -> None:
-    """Refuse the node from now on. Whatever it still holds is rebuilt."""
+    """Refuse the node from now on, unless data turns out to depend on it. Whatever it still holds is rebuilt."""
     chunks = tx.connection.scalar(select(nodes.c.chunks).where(nodes.c.id == node.id))
     if is_up and chunks:
         raise ConflictError(f"{node.name!r} is up and holds {chunks:,} chunks. Drain it first.")
@@ -85,8 +91,15 @@ def remove(tx: Transaction, node: Node, is_up: bool) -> None:
 
 
 def forget_replaced(tx: Transaction, node: Node) -> None:
-    """Drop a dead, empty node whose name another disk has taken. If it ever returns, it joins as a new one."""
-    tx.delete(nodes, id=node.id, dead=True, chunks=0)
+    """Remove a dead, empty node whose name another disk has taken.
+
+    Its row stays: a long upload may yet commit chunks that it wrote there, and they must be seen to be lost.
+    """
+    tx.update(nodes, {"id": node.id, "dead": True, "chunks": 0}, removed=True)
+
+
+def is_dead(connection: Connection, node_id: str) -> bool:
+    return bool(connection.scalar(select(nodes.c.dead).where(nodes.c.id == node_id)))
 
 
 def is_replaced(node: Node) -> bool:
@@ -106,6 +119,19 @@ def charge(tx: Transaction, usage: Mapping[str, tuple[int, int]]) -> None:
     """Add chunks and bytes to what nodes hold."""
     if usage:
         tx.execute(_CHARGE, [{"node": node, "count": count, "size": size} for node, (count, size) in usage.items()])
+
+
+def _revive(tx: Transaction, node: Node) -> None:
+    """If the node is dead, count on its chunks again, and owe it those that were rebuilt elsewhere."""
+    if tx.update(nodes, {"id": node.id, "dead": True, "removed": False}, dead=False, filling=True):
+        repairs.enqueue_node(tx, node.id)
+
+
+def _is_needed(connection: Connection, node: Node) -> bool:
+    """Whether it holds a chunk of a segment that has lost too many to be repaired."""
+    queue, chunks = schema.repairs, schema.chunks
+    held = select(chunks.c.idx).where(chunks.c.segment == queue.c.segment, chunks.c.node == node.id)
+    return connection.scalar(select(queue.c.segment).where(queue.c.margin < 0, held.exists()).limit(1)) is not None
 
 
 def _former_name(node: Node) -> str:

@@ -23,7 +23,8 @@ class Admission:
     async def heartbeat(self, beat: Heartbeat) -> Welcome:
         cluster = self._cluster
         node = cluster.membership.nodes.get(beat.id)
-        if node is None or node.dead or self._admitted.get(beat.id) != (cluster.run.id, beat.boot):
+        on_record = node is not None and not node.dead and (node.name, node.boot) == (beat.name, beat.boot)
+        if not on_record or self._admitted.get(beat.id) != (cluster.run.id, beat.boot):
             try:
                 await self._admit(beat)
             except ConflictError as error:

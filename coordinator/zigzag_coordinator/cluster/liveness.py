@@ -5,6 +5,21 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True, slots=True)
+class Watch:
+    """A clock that stops while its owner does: a frozen coordinator hears nobody, which proves nothing about them."""
+
+    max_step_s: float
+    wound_at: float
+    elapsed_s: float = 0
+
+    def read(self, now: float) -> float:
+        return self.elapsed_s + min(now - self.wound_at, self.max_step_s)
+
+    def wound(self, now: float) -> "Watch":
+        return Watch(self.max_step_s, now, self.read(now))
+
+
+@dataclass(frozen=True, slots=True)
 class Judgement:
     outage: bool  # Most nodes are silent, so the fault is probably our own link.
     dead: list[str]

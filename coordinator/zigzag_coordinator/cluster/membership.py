@@ -10,13 +10,13 @@ from collections.abc import Iterable
 
 from zigzag_client.models import NodeState
 from zigzag_coordinator.catalog.records import Node
-from zigzag_coordinator.cluster.liveness import judge
-from zigzag_coordinator.cluster.placement import Candidate, reserve_bytes
+from zigzag_coordinator.cluster.liveness import Watch, judge
+from zigzag_coordinator.cluster.placement import LAST_RESORT, Candidate, reserve_bytes
 from zigzag_coordinator.cluster.reach import Reach
 from zigzag_coordinator.errors import NoSuchNodeError
 from zigzag_coordinator.settings import CoordinatorSettings
 
-SUSPECT_RELUCTANCE = 3
+SUSPECT_RELUCTANCE = LAST_RESORT + 1
 
 
 class Membership:
@@ -25,23 +25,30 @@ class Membership:
         self.outage = False
         self._settings, self._reach = settings, reach
         self._heard_at: dict[str, float] = {}
-        self._started_at = self._outage_at = time.monotonic()
+        self._started_at = time.monotonic()
+        self._watch = Watch(2 * settings.heartbeat_interval_s, self._started_at)
+        # Readings of the watch, by which death is judged.
+        self._silent_since: dict[str, float] = {}
+        self._outage_at = 0.0
 
     def heard(self, node_id: str) -> None:
         self._heard_at[node_id] = time.monotonic()
+        self._silent_since[node_id] = self._watched_s()
 
     def update(self, nodes: Iterable[Node], heard_directly: Iterable[str] = ()) -> None:
         """Take in the catalog's rows."""
         before, self.nodes, known = self.nodes, {node.id: node for node in nodes}, set(heard_directly)
         for node in self.nodes.values():
+            self._silent_since.setdefault(node.id, self._watched_s())  # It may have joined through another coordinator.
             if node.id in before and node.heard_at != before[node.id].heard_at and node.id not in known:
                 self.heard(node.id)
         self._reach.retry([node for node in self.nodes.values() if self.is_beating(node)])
 
     def newly_dead(self) -> list[Node]:
-        """The nodes that should now be declared dead."""
-        now, settings = time.monotonic(), self._settings
-        silence_s = {node.id: self._silence_s(node) for node in self.nodes.values() if not node.dead}
+        """The nodes that should now be declared dead. To be called on every tick."""
+        self._watch = self._watch.wound(time.monotonic())
+        now, settings = self._watched_s(), self._settings
+        silence_s = {node.id: now - self._silent_since[node.id] for node in self.nodes.values() if not node.dead}
         judgement = judge(silence_s, now - self._outage_at, settings.suspect_after_s, settings.dead_after)
         self.outage = judgement.outage
         if self.outage:
@@ -50,7 +57,7 @@ class Membership:
 
     def forgive(self) -> None:
         """Count silence towards death only from now."""
-        self._outage_at = time.monotonic()
+        self._outage_at = self._watched_s()
 
     @property
     def is_starting(self) -> bool:
@@ -93,7 +100,10 @@ class Membership:
     def _reluctance(self, node: Node) -> int:
         if not self.is_up(node):
             return SUSPECT_RELUCTANCE
-        return 2 if node.draining else int(self._reach.is_doubted(node))
+        return LAST_RESORT if node.draining else int(self._reach.is_doubted(node))
+
+    def _watched_s(self) -> float:
+        return self._watch.read(time.monotonic())
 
     def _silence_s(self, node: Node) -> float:
         return time.monotonic() - self._heard_at.get(node.id, -math.inf)

@@ -10,7 +10,10 @@ from typing import NamedTuple
 from zigzag_coordinator.catalog.records import Node
 from zigzag_coordinator.catalog.repairs import PARITIES
 
+LAST_RESORT = 2  # From this reluctance on, a candidate is passed over even if that crowds a zone.
+
 _MAX_RESERVE_SHARE = 5
+_MAX_TURN = 100  # No node waits more than this many times as long as the roomiest.
 
 
 class Candidate(NamedTuple):
@@ -44,13 +47,17 @@ class Rotation:
         roomiest = max((candidate.node.free_bytes for candidate in candidates), default=0)
         crowd = Counter(node.failure_domain for node in holders)
         chosen: list[Node] = []
+
+        def rank(candidate: Candidate) -> tuple[float, ...]:
+            node, reluctance = candidate
+            neighbours = crowd[node.failure_domain]
+            return reluctance >= LAST_RESORT, neighbours >= PARITIES, reluctance, neighbours, self._turns[node.id]
+
         while left and len(chosen) < count:
-            best = min(
-                left, key=lambda each: (each.reluctance, crowd[each.node.failure_domain], self._turns[each.node.id])
-            )
+            best = min(left, key=rank)
             left = [candidate for candidate in left if candidate is not best]
             crowd[best.node.failure_domain] += 1
-            self._turns[best.node.id] += min(100, max(1, roomiest) / max(1, best.node.free_bytes))
+            self._turns[best.node.id] += min(_MAX_TURN, max(1, roomiest) / max(1, best.node.free_bytes))
             chosen.append(best.node)
         return chosen
 
@@ -66,9 +73,8 @@ class Rotation:
         return [*data, *parities, *[None] * (k + PARITIES - len(nodes))]
 
     def _catch_up(self, nodes: Sequence[Node]) -> None:
-        """A node that is new, or was away, doesn't get all the turns that it missed."""
+        """A node that is new, or was away, doesn't get all the turns that it missed; nor one repay all that it had."""
         turns = sorted(self._turns[node.id] for node in nodes if node.id in self._turns) or [0.0]
-        earliest = turns[len(turns) // 2] - 100
+        middle = turns[len(turns) // 2]
         for node in nodes:
-            if self._turns.get(node.id, earliest - 1) < earliest:
-                self._turns[node.id] = turns[len(turns) // 2]
+            self._turns[node.id] = min(max(self._turns.get(node.id, middle), middle - _MAX_TURN), middle + _MAX_TURN)

@@ -20,7 +20,7 @@ class Pacer:
         while rate := self._bytes_per_s():
             paid = min(owed, (time.monotonic() - self._paid_until) * rate)
             self._paid_until += paid / rate
-            if (owed := owed - paid) <= 0:
+            if (owed := owed - paid) < 1:  # Rounding can leave a fraction that no wait is short enough for.
                 return
             await asyncio.sleep(min(_RECHECK_S, owed / rate))
         self._paid_until = time.monotonic()

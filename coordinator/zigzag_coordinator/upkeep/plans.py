@@ -3,10 +3,11 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 from zigzag_coordinator.catalog.records import Node, PlacedSegment
 from zigzag_coordinator.catalog.repairs import PARITIES
-from zigzag_coordinator.cluster.placement import Candidate, Rotation
+from zigzag_coordinator.cluster.placement import LAST_RESORT, Candidate, Rotation, reserve_bytes
 from zigzag_node.protocol.messages import Method, Order, Source
 
 
@@ -30,6 +31,10 @@ class View:
             for index, chunk in enumerate(placed.chunks)
             if chunk.faulty or (node := self.nodes.get(chunk.node or "")) is None or node.dead
         ]
+
+    def is_in_doubt(self, placed: PlacedSegment) -> bool:
+        """Whether one of its chunks is on a suspect node."""
+        return len(self.good(placed)) + len(self.lost(placed)) < placed.segment.width
 
     def targets(self, size: int) -> list[Node]:
         return [node for node in self.nodes.values() if node.id in self.up and node.writable and node.free_bytes > size]
@@ -73,23 +78,38 @@ def plan_repair(
         # A damaged chunk is best replaced where it lies, which leaves no bad copy behind.
         home = placed.chunks[index].node
         candidates = [
-            Candidate(node, 2 if node.draining else int(node.id != home)) for node in view.targets(segment.chunk_bytes)
+            Candidate(node, LAST_RESORT if node.draining else int(node.id != home))
+            for node in view.targets(segment.chunk_bytes)
         ]
         for target in rotation.choose(candidates, 1, view.holders(placed, but=index)):
             return _transfer(placed, view, index, method, helpers, target)
     return Blocked(f"no node can take the chunk. A segment needs {segment.width} nodes with room: add a node")
 
 
+def plan_moves(page: Sequence[PlacedSegment], view: View, round_bytes: int) -> tuple[list[Transfer], int]:
+    """About `round_bytes` of moves, and how many of the segments were looked at to find them."""
+    used_bytes, moves = {node.id: node.used_bytes for node in view.nodes.values()}, []
+    for seen, placed in enumerate(page, 1):
+        if move := plan_move(placed, view, used_bytes):
+            moves.append(move)
+            used_bytes[move.order.sources[0].node.id] -= move.traffic_bytes
+            used_bytes[move.target.id] += move.traffic_bytes
+            if (round_bytes := round_bytes - move.traffic_bytes) <= 0:
+                return moves, seen
+    return moves, len(page)
+
+
 def plan_move(placed: PlacedSegment, view: View, used_bytes: Mapping[str, int]) -> Transfer | None:
-    """Copy one chunk of a whole segment to a better node: off a draining one, out of a crowded zone, or to a new one.
+    """Copy one chunk to a better node: off a draining one, out of a crowded zone, or to a new one.
 
     `used_bytes` is what each node will hold once the moves planned so far are done.
     """
-    if len(view.good(placed)) < placed.segment.width:
-        return None
     size, holders = placed.segment.chunk_bytes, view.holders(placed, but=-1)
     crowd, held = Counter(node.failure_domain for node in holders), {node.id for node in holders}
-    targets = [node for node in view.targets(2 * size) if node.id not in held and not node.draining]
+    targets = [node for node in view.targets(size) if node.id not in held and not node.draining]
+    indexes = {placed.chunks[index].node: index for index in view.good(placed)}
+    worth_tidying = len(indexes) == placed.segment.width and not placed.garbage
+    sources = [node for node in holders if node.id in indexes and (node.draining or worth_tidying)]
 
     def fill(node: Node, more: int = 0) -> float:
         return (used_bytes[node.id] + more) / node.capacity_bytes
@@ -98,19 +118,24 @@ def plan_move(placed: PlacedSegment, view: View, used_bytes: Mapping[str, int]) 
         """How many chunks the target's zone would hold, counting any number that is safe as the same."""
         return max(PARITIES, crowd[target.failure_domain] + (target.failure_domain != source.failure_domain))
 
+    def fits(source: Node, target: Node) -> bool:
+        """A drain may use the room that is kept for a lost node's chunks, since that is what it saves us from."""
+        kept_bytes = 0 if source.draining else reserve_bytes(target, len(view.nodes))
+        return used_bytes[target.id] + 2 * size + kept_bytes <= target.capacity_bytes
+
     def worthwhile(source: Node, target: Node) -> bool:
         before, after = max(PARITIES, crowd[source.failure_domain]), crowd_after(source, target)
         # Half a chunk of slack: a move must narrow the gap, not turn it around.
         evens_out = target.filling and fill(target, size * 3 // 4) < fill(source, -size * 3 // 4)
         return source.draining or after < before or (evens_out and after == before)
 
-    moves = [(source, target) for source in holders for target in targets if worthwhile(source, target)]
+    moves = [move for move in product(sources, targets) if worthwhile(*move) and fits(*move)]
     if not moves:
         return None
     source, target = min(
         moves, key=lambda move: (not move[0].draining, crowd_after(*move), fill(move[1]), -fill(move[0]))
     )
-    index = holders.index(source)
+    index = indexes[source.id]
     return _transfer(placed, view, index, "copy", [index], target)
 
 

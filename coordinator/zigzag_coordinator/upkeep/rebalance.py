@@ -4,67 +4,90 @@ A pass walks all segments and moves at most one chunk of each. Passes repeat unt
 a copy, and the old chunk is swept only later, so redundancy never drops.
 """
 
+import asyncio
 import time
+from dataclasses import dataclass, field
 
 from zigzag_coordinator.catalog import nodes, segments
 from zigzag_coordinator.cluster.cluster import Cluster
-from zigzag_coordinator.upkeep.plans import Transfer, View, plan_move
+from zigzag_coordinator.upkeep.plans import View, plan_moves
 from zigzag_coordinator.upkeep.transfers import ROUND_SEGMENTS, Transfers
 
-_RETRY_S = 5  # Between passes, while a draining node holds chunks that can't move yet.
+_RETRY_S = 5  # Between fruitless passes, while a node drains or fills...
+_REST_RATIO = 10  # ...or this many times as long as the last one took, if that is more.
+_REVISIT_S = 3600  # With zones: a write that had to go around a node may have crowded one.
+
+
+@dataclass(frozen=True, slots=True)
+class _Reasons:
+    """What a pass's plans depend on, among the nodes that are up. When it changes, another pass is due."""
+
+    filling: frozenset[str]
+    draining: frozenset[str]
+    zones: dict[str, str]
+
+    @classmethod
+    def seen_in(cls, view: View) -> "_Reasons":
+        up = [view.nodes[node] for node in view.up]
+        return cls(
+            frozenset(node.id for node in up if node.filling),
+            frozenset(node.id for node in up if node.draining and node.chunks),
+            {node.id: node.zone for node in up},
+        )
+
+
+@dataclass(slots=True)
+class _Pass:
+    reasons: _Reasons
+    cursor: str = ""
+    moved: bool = False
+    hindered: bool = False  # By a suspect node or a failed copy, so finding nothing to move proves nothing.
+    began_at: float = field(default_factory=time.monotonic)
+    ended_at: float | None = None
 
 
 class Rebalancer:
     def __init__(self, cluster: Cluster, transfers: Transfers) -> None:
         self._cluster, self._transfers = cluster, transfers
-        self._cursor: str | None = None  # None between passes.
-        self._unfinished = False  # Whether this pass, or the last, had anything to move.
-        self._reasons: object = None  # As they were when that pass began.
-        self._filling: list[str] = []
-        self._ended_at = 0.0
+        self._pass: _Pass | None = None  # The one under way, or else the last.
 
     async def step(self) -> bool:
         """Do one round, and say whether there is more to do."""
-        if self._cursor is None and not self._begin_pass():
-            return False
-        page = await self._cluster.catalog.read(segments.page, self._cursor or "", ROUND_SEGMENTS)
-        view, planned, room_bytes = self._transfers.view(), list[Transfer](), self._transfers.round_bytes
-        used_bytes = {node.id: node.used_bytes for node in view.nodes.values()}
-        for placed in page:
-            self._cursor = placed.segment.id
-            if move := plan_move(placed, view, used_bytes):
-                planned.append(move)
-                used_bytes[move.order.sources[0].node.id] -= move.traffic_bytes
-                used_bytes[move.target.id] += move.traffic_bytes
-                if (room_bytes := room_bytes - move.traffic_bytes) <= 0:
-                    break
-        if planned:
-            self._unfinished = True
-            moved = await self._transfers.run(planned)
-            await self._cluster.refresh()
-            return moved > 0  # Else pause, in case the failure lasts.
+        if self._pass is None or self._pass.ended_at is not None:
+            reasons = _Reasons.seen_in(self._transfers.view())
+            if not _is_due(reasons, self._pass, time.monotonic()):
+                return False
+            self._pass = _Pass(reasons)
+        current = self._pass
+        page = await self._cluster.catalog.read(segments.page, current.cursor, ROUND_SEGMENTS)
         if not page:
-            await self._end_pass()
-        return True
-
-    def _begin_pass(self) -> bool:
+            await self._end(current)
+            return True
         view = self._transfers.view()
-        up = [view.nodes[node] for node in sorted(view.up)]
-        filling = [node.id for node in up if node.filling]
-        reasons = (filling, _draining(view), [(node.id, node.zone) for node in up if node.zone])
-        stuck = bool(_draining(view)) and time.monotonic() - self._ended_at > _RETRY_S
-        if not (any(reasons) and (reasons != self._reasons or self._unfinished or stuck or filling)):
-            return False
-        self._cursor, self._unfinished, self._reasons, self._filling = "", False, reasons, filling
-        return True
+        moves, seen = await asyncio.to_thread(plan_moves, page, view, self._transfers.round_bytes)
+        current.hindered |= not current.reasons.filling <= view.up or any(map(view.is_in_doubt, page[:seen]))
+        moved = 0
+        if moves:
+            moved = await self._transfers.run(moves)
+            current.moved |= moved > 0
+            current.hindered |= moved < len(moves)
+            await self._cluster.refresh()
+        current.cursor = page[seen - 1].segment.id
+        return moved > 0 or not moves  # Else pause, in case the failure lasts.
 
-    async def _end_pass(self) -> None:
-        self._cursor, self._ended_at = None, time.monotonic()
-        if self._filling and not self._unfinished:
-            for node_id in self._filling:
+    async def _end(self, ended: _Pass) -> None:
+        ended.ended_at = time.monotonic()
+        if ended.reasons.filling and not (ended.moved or ended.hindered):
+            for node_id in ended.reasons.filling:
                 await self._cluster.catalog.write(nodes.finish_filling, node_id)
             await self._cluster.refresh()
 
 
-def _draining(view: View) -> list[str]:
-    return sorted(node.id for node in view.nodes.values() if node.draining and node.chunks and node.id in view.up)
+def _is_due(reasons: _Reasons, last: _Pass | None, now: float) -> bool:
+    awaited = bool(reasons.filling or reasons.draining)
+    if not (awaited or any(reasons.zones.values())):
+        return False
+    if last is None or last.ended_at is None or last.moved or last.reasons != reasons:
+        return True
+    rest_s = max(_RETRY_S if awaited or last.hindered else _REVISIT_S, _REST_RATIO * (last.ended_at - last.began_at))
+    return now - last.ended_at > rest_s

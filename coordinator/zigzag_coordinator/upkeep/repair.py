@@ -35,6 +35,7 @@ class Repairer:
     def __init__(self, cluster: Cluster, transfers: Transfers) -> None:
         self._cluster, self._transfers = cluster, transfers
         self._rotation = Rotation()
+        self._up: frozenset[str] = frozenset()
         self._targets: set[str] = set()
 
     async def step(self) -> bool:
@@ -74,11 +75,12 @@ class Repairer:
         return plan_repair(placed, view, self._rotation, optimal=optimal, distrust=entry.distrust)
 
     async def _wake_for_new_nodes(self) -> None:
-        """A node that appears may be what the postponed repairs were waiting for."""
-        targets = {node.id for node in self._transfers.view().targets(0)}
-        if targets - self._targets:
+        """A node that appears may be the helper or the target that postponed repairs were waiting for."""
+        view = self._transfers.view()
+        targets = {node.id for node in view.targets(0)}
+        if view.up - self._up or targets - self._targets:
             await self._cluster.catalog.write(repairs.retry_now)
-        self._targets = targets
+        self._up, self._targets = view.up, targets
 
 
 def _settle_idle(

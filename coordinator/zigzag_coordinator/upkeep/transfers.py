@@ -6,9 +6,10 @@ Invariant: the catalog is told last. A crash can strand a spare copy, but cannot
 import asyncio
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from zigzag_coordinator.catalog import cluster as cluster_row
-from zigzag_coordinator.catalog import repairs, segments
+from zigzag_coordinator.catalog import nodes, repairs, segments
 from zigzag_coordinator.catalog.records import ChunkAt
 from zigzag_coordinator.catalog.transaction import Transaction
 from zigzag_coordinator.cluster.cluster import Cluster
@@ -54,7 +55,7 @@ class Transfers:
     async def _run_batch(self, batch: list[Transfer], on_failure: OnFailure) -> int:
         cluster, target = self._cluster, batch[0].target
         outcomes = await self._order(batch)
-        await cluster.catalog.write(_record, batch, outcomes, on_failure, cluster.settings.collect_grace)
+        outcomes = await cluster.catalog.write(_record, batch, outcomes, on_failure, cluster.settings.collect_grace)
         errors = [outcome.error for outcome in outcomes if outcome.error]
         if errors:
             warn("chunks not transferred", node=target.name, chunks=len(errors), reason=errors[0])
@@ -82,7 +83,10 @@ class Transfers:
 
 def _record(
     tx: Transaction, batch: list[Transfer], outcomes: list[Outcome], on_failure: OnFailure, grace_s: float
-) -> None:
+) -> list[Outcome]:
+    """Returns the outcomes as they were recorded."""
+    if nodes.is_dead(tx.connection, batch[0].target.id):  # Removed meanwhile, so a move would lose a good chunk.
+        outcomes = [replace(outcome, error="The target has left the cluster.", bytes_written=0) for outcome in outcomes]
     counts, done = Counter[str](), []
     for transfer, outcome in zip(batch, outcomes, strict=True):
         order = transfer.order
@@ -96,6 +100,7 @@ def _record(
         segments.set_faulty(tx, [ChunkAt(order.segment.id, source.index, source.node.id) for source in bad], True)
     repairs.requeue(tx, done)
     cluster_row.count(tx, counts)
+    return outcomes
 
 
 def _counts(transfer: Transfer, outcome: Outcome) -> dict[str, int]:

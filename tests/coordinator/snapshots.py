@@ -1,0 +1,27 @@
+"""Made-up nodes and segments, for the functions that decide from a snapshot."""
+
+from zigzag_coordinator.catalog.records import DATA, Chunk, Node, PlacedSegment, segment_id
+from zigzag_coordinator.upkeep.plans import View
+from zigzag_node.geometry import Segment, default_row_bytes
+
+K, WIDTH, GIB = 4, 6, 1 << 30
+
+
+def node(name, free_bytes=100 * GIB, **fields):
+    return Node(name, name, f"http://{name}", free_bytes=free_bytes, **fields)
+
+
+def nodes_in(zones):
+    """A node for each letter, in the zone of that name; in none, for a dash."""
+    return [node(f"n{number}", zone=zone.strip("-")) for number, zone in enumerate(zones)]
+
+
+def view_of(nodes, suspect=()):
+    up = frozenset(each.id for each in nodes if not each.dead and each.id not in suspect)
+    return View({each.id: each for each in nodes}, up)
+
+
+def segment_on(nodes, number=0, faulty=(), garbage=False):
+    segment = Segment(segment_id(DATA, "0" * 11, number), K, default_row_bytes(K), 1, 64 << 20)
+    chunks = (Chunk(each and each.id, f"digest{index}", index in faulty) for index, each in enumerate(nodes))
+    return PlacedSegment(segment, tuple(chunks), garbage)

@@ -1,0 +1,98 @@
+import random
+from collections import Counter
+from itertools import combinations
+
+import pytest
+
+from tests.coordinator.snapshots import GIB, WIDTH, K, node, nodes_in
+from zigzag_coordinator.cluster.placement import LAST_RESORT, Candidate, Rotation, reserve_bytes, zones_suffice
+
+
+def place(rotation, nodes, segments):
+    return [rotation.choose([Candidate(each) for each in nodes], WIDTH) for _ in range(segments)]
+
+
+def tally(placements):
+    return Counter(each.id for chosen in placements for each in chosen)
+
+
+def worst_zone(nodes):
+    return max(Counter(each.failure_domain for each in nodes).values())
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_no_other_choice_of_nodes_would_crowd_a_zone_less(seed):
+    rng = random.Random(seed)
+    nodes = nodes_in(rng.choices("abcd-"[: rng.randint(1, 5)], k=rng.randint(WIDTH, 10)))
+    best = min(map(worst_zone, combinations(nodes, WIDTH)))
+    assert zones_suffice(nodes, WIDTH) == (best <= 2)
+    for chosen in place(Rotation(), nodes, 20):
+        assert len(set(chosen)) == WIDTH
+        assert worst_zone(chosen) == best
+
+
+def test_equal_nodes_get_equal_shares():
+    assert set(tally(place(Rotation(), nodes_in("-" * 7), 70)).values()) == {60}
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_shares_follow_free_space(seed):
+    rng = random.Random(seed)
+    nodes = [node(f"n{number}", rng.randint(20, 60) * GIB) for number in range(20)]
+    chunks, free_bytes = tally(place(Rotation(), nodes, 500)), sum(each.free_bytes for each in nodes)
+    for each in nodes:
+        assert chunks[each.id] == pytest.approx(500 * WIDTH * each.free_bytes / free_bytes, abs=2)
+
+
+def test_a_huge_node_gets_a_chunk_of_every_segment():
+    rotation, nodes = Rotation(), [node("huge", 10_000 * GIB), *nodes_in("-" * 19)]
+    place(rotation, nodes, 4)  # Every node has a first turn, whatever its size.
+    assert tally(place(rotation, nodes, 200))["huge"] == 200
+
+
+def test_a_new_node_gets_its_share_of_writes_and_no_more():
+    rotation, nodes = Rotation(), nodes_in("-" * 12)
+    place(rotation, nodes[:-1], 500)
+    assert tally(place(rotation, nodes, 40))["n11"] == pytest.approx(20, abs=1)
+
+
+def test_a_small_node_is_not_punished_for_the_turns_that_it_had_to_take():
+    rotation, nodes = Rotation(), [node("small", 10 * GIB), *nodes_in("-" * 11)]
+    place(rotation, nodes[:WIDTH], 500)
+    assert tally(place(rotation, nodes, 400))["small"] >= 10
+
+
+@pytest.mark.parametrize("count", [6, 7, 12])
+def test_every_node_takes_its_turn_at_each_parity(count):
+    rotation, nodes = Rotation(), nodes_in("-" * count)
+    segments = [rotation.assign_roles(chosen, K) for chosen in place(rotation, nodes, 30 * count)]
+    for index in K, K + 1:
+        turns = Counter(roles[index].id for roles in segments)
+        assert [turns[each.id] for each in nodes] == pytest.approx([30] * count, abs=3)
+
+
+def test_a_segment_that_is_short_of_a_node_lacks_a_parity():
+    nodes = nodes_in("-" * (K + 1))
+    *present, absent = Rotation().assign_roles(nodes, K)
+    assert (set(present), absent) == (set(nodes), None)
+
+
+def test_holders_are_not_chosen_again_and_count_towards_their_zones():
+    nodes = nodes_in("aabbcac")
+    assert Rotation().choose([Candidate(each) for each in nodes], 1, nodes[:5]) == [nodes[6]]
+    assert Rotation().choose([Candidate(each) for each in nodes], 3, nodes[:6]) == [nodes[6]]
+
+
+@pytest.mark.parametrize(
+    ("zones", "reluctance", "is_taken"), [("-------", 1, False), ("aabbccc", 1, True), ("aabbccc", LAST_RESORT, False)]
+)
+def test_a_doubted_node_is_taken_only_to_keep_a_zone_safe(zones, reluctance, is_taken):
+    first, *others = nodes_in(zones)
+    assert (first in Rotation().choose([Candidate(first, reluctance), *map(Candidate, others)], WIDTH)) == is_taken
+
+
+@pytest.mark.parametrize("count", [7, 20, 100])
+def test_the_survivors_keep_room_for_all_that_a_full_node_holds(count):
+    each = node("n", 100 * GIB)
+    kept_bytes = reserve_bytes(each, count)
+    assert (count - 1) * kept_bytes >= each.capacity_bytes - kept_bytes
