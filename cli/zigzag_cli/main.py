@@ -25,6 +25,8 @@ COMMANDS = {
     "mb": "zigzag_cli.buckets:mb",
     "rb": "zigzag_cli.buckets:rb",
     "status": "zigzag_cli.status:status",
+    "nodes": "zigzag_cli.nodes:app",
+    "repair-rate": "zigzag_cli.nodes:repair_rate",
     "keys": "zigzag_cli.keys:app",
     "demo": "zigzag_cli.demo:demo",
 }

@@ -85,6 +85,11 @@ class Client:
     list_page = _blocking(Operations.list_page)
     layout = _blocking(Operations.layout)
     cluster = _blocking(Operations.cluster)
+    drain_node = _blocking(Operations.drain_node)
+    cancel_drain = _blocking(Operations.cancel_drain)
+    set_maintenance = _blocking(Operations.set_maintenance)
+    remove_node = _blocking(Operations.remove_node)
+    set_repair_rate = _blocking(Operations.set_repair_rate)
 
     @contextmanager
     def stream(

@@ -10,14 +10,24 @@ from pathlib import Path
 
 from zigzag_client import _wire as wire
 from zigzag_client._download import AsyncReader, Download
-from zigzag_client._errors import NoSuchBucketError, OutcomeUnknownError
+from zigzag_client._errors import NoSuchBucketError, NotFoundError, OutcomeUnknownError
 from zigzag_client._files import AtomicFile
 from zigzag_client._listing import Pager
 from zigzag_client._pieces import PIECE_SIZE_BYTES, Progress
 from zigzag_client._session import Call, Session
 from zigzag_client._settings import StrPath
 from zigzag_client._upload import Source, prepare_upload
-from zigzag_client.models import Bucket, BucketList, ClusterStatus, Layout, ObjectInfo, ObjectPage
+from zigzag_client.models import (
+    Bucket,
+    BucketList,
+    ClusterStatus,
+    Layout,
+    NodeChange,
+    NodeStatus,
+    ObjectInfo,
+    ObjectPage,
+    RepairRate,
+)
 
 
 class Operations:
@@ -163,6 +173,39 @@ class Operations:
     async def cluster(self) -> ClusterStatus:
         """The cluster's health, nodes and repair counters."""
         return await self._json(ClusterStatus, Call("GET", "/v1/cluster"))
+
+    async def drain_node(self, name: str) -> NodeStatus:
+        """Start copying the node's chunks to other nodes. It is done when `cluster` shows it with none."""
+        return await self._change_node(name, draining=True)
+
+    async def cancel_drain(self, name: str) -> NodeStatus:
+        """Stop draining the node, and give it its share of the chunks back."""
+        return await self._change_node(name, draining=False)
+
+    async def set_maintenance(self, name: str, duration_s: float) -> NodeStatus:
+        """Hold back the repair of the node's chunks for this long from now. Zero ends the maintenance."""
+        return await self._change_node(name, maintenance_s=duration_s)
+
+    async def remove_node(self, name: str) -> None:
+        """Remove a node that is drained, or down. What it still holds is rebuilt."""
+        try:
+            await self._session.fetch(Call("DELETE", wire.node_path(name)))
+        except OutcomeUnknownError as error:
+            if not isinstance(error.__cause__, NotFoundError):  # Gone is what was asked for.
+                raise
+
+    async def set_repair_rate(self, bytes_per_s: int | None) -> None:
+        """Bound the traffic of repair, draining and rebalancing, in the whole cluster. None or 0 lifts the bound."""
+        body = wire.json_body(RepairRate, bytes_per_s=bytes_per_s)
+        await self._session.fetch(await self._json_call("PUT", "/v1/cluster/repair-rate", body))
+
+    async def _change_node(self, name: str, **change: float) -> NodeStatus:
+        body = wire.json_body(NodeChange, **change)
+        return await self._json(NodeStatus, await self._json_call("PATCH", wire.node_path(name), body))
+
+    async def _json_call(self, method: str, path: str, body: bytes) -> Call:
+        upload = await prepare_upload(self._session.driver, body, None)
+        return Call(method, path, {"content-type": "application/json"}, upload)
 
     async def _json(self, model: type[wire.Model], call: Call) -> wire.Model:
         _, content = await self._session.fetch(call)

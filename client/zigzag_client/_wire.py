@@ -57,6 +57,12 @@ def object_path(bucket: str, key: str, resource: str = "objects") -> str:
     return f"{bucket_path(bucket)}/{resource}/{_path_component(key)}"
 
 
+def node_path(name: str) -> str:
+    if not name:
+        raise errors.InvalidRequestError("A node's name can't be empty.")
+    return f"/v1/cluster/nodes/{_path_component(name)}"
+
+
 def query(**parameters: str | int | None) -> str:
     given = {name: _utf8(str(value)) for name, value in parameters.items() if value is not None}
     return f"?{urlencode(given, quote_via=quote)}"
@@ -109,6 +115,14 @@ def range_headers(offset: int, length: int | None) -> dict[str, str]:
     if length < 1:
         raise errors.InvalidRequestError(f"A range's length must be 1 or more, not {length}.")
     return {"range": f"bytes={offset}-{offset + length - 1}"}
+
+
+def json_body(model: type[BaseModel], **fields: object) -> bytes:
+    try:
+        return model(**fields).model_dump_json(exclude_unset=True).encode()
+    except ValidationError as error:
+        problem = error.errors()[0]
+        raise errors.InvalidRequestError(f"{problem['input']!r} can't be used: {problem['msg'].lower()}.") from None
 
 
 def parse_json(model: type[Model], content: bytes) -> Model:
