@@ -22,7 +22,7 @@ class Child:
         prctl = getattr(ctypes.CDLL(None), "prctl", None)
         with self.log.open("ab") as log:
             self.process = subprocess.Popen(
-                [sys.executable, "-m", "zigzag_cli", *map(str, arguments)],
+                [sys.executable, "-P", "-m", "zigzag_cli", *map(str, arguments)],  # -P: no imports from the cwd.
                 env={**os.environ, **environment},
                 stdin=subprocess.DEVNULL,
                 stdout=log,

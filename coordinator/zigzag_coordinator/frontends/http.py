@@ -1,7 +1,7 @@
 """The parts of HTTP that both APIs speak alike: paths, conditions, ranges and replies with an object's bytes."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC
@@ -32,6 +32,16 @@ def decode_key(raw: bytes) -> str:
         raise InvalidKeyError("The key isn't UTF-8.") from None
 
 
+def check_query(raw: bytes) -> None:
+    """The server's own decoding would replace bad bytes, and so answer a question that wasn't asked."""
+    for parameter in raw.split(b"&"):
+        try:
+            unquote_to_bytes(parameter).decode()
+        except UnicodeDecodeError:
+            name = parameter.partition(b"=")[0][:80].decode(errors="replace")
+            raise InvalidArgumentError(f"The query parameter {name!r} isn't UTF-8.") from None
+
+
 def from_header(name: str, value: str) -> str:
     """Header values arrive as Latin-1, whatever they were; ours are UTF-8."""
     try:
@@ -50,10 +60,10 @@ def prefixed_headers(headers: Headers, prefix: str) -> dict[str, str]:
     return {name.removeprefix(prefix): from_header(name, ",".join(headers.getlist(name))) for name in names}
 
 
-def parse_conditions(headers: Mapping[str, str], prefix: str = "") -> Conditions:
+def parse_conditions(headers: Headers, prefix: str = "") -> Conditions:
     return Conditions(
-        _parse_etags(headers.get(f"{prefix}if-match"), weak=False),
-        _parse_etags(headers.get(f"{prefix}if-none-match"), weak=True),
+        _parse_etags(headers.getlist(f"{prefix}if-match"), weak=False),
+        _parse_etags(headers.getlist(f"{prefix}if-none-match"), weak=True),
         parse_date(headers.get(f"{prefix}if-modified-since")),
         parse_date(headers.get(f"{prefix}if-unmodified-since")),
     )
@@ -85,7 +95,7 @@ class ReadRequest:
     if_range: str | None = None
 
     @classmethod
-    def parse(cls, headers: Mapping[str, str]) -> Self:
+    def parse(cls, headers: Headers) -> Self:
         byte_range = parse_range(headers["range"]) if "range" in headers else None
         return cls(parse_conditions(headers), byte_range, headers.get("if-range"))
 
@@ -130,9 +140,9 @@ def error_headers(error: ServiceError) -> dict[str, str]:
     return {"retry-after": "1"} if error.status == 503 else {}
 
 
-def _parse_etags(value: str | None, weak: bool) -> frozenset[str] | None:
+def _parse_etags(lines: list[str], weak: bool) -> frozenset[str] | None:
     """Quotes are optional, since people leave them out. A weak tag counts only where `weak` comparison is allowed."""
-    if value is None:
+    if not lines:
         return None
-    tags: Iterable[str] = (tag.strip() for tag in value.split(","))
+    tags = (tag.strip() for line in lines for tag in line.split(","))
     return frozenset((tag.removeprefix("W/") if weak else tag).strip('"') for tag in tags)

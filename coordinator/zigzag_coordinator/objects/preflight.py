@@ -1,12 +1,14 @@
 """Finds out, before a long reply begins, whether it can be finished.
 
-Once the status line has gone, the only way left to report a failure is to drop the connection.
+Once the status line has gone, the only way left to report a failure is to drop the connection. A quick look settles
+nearly every read. A slow or doubted node is waited for only when the read stands or falls with its answer.
 """
 
 import asyncio
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from itertools import islice
 
 from zigzag_coordinator.catalog.records import ChunkAt, Extent, Node, PlacedSegment
@@ -16,7 +18,8 @@ from zigzag_coordinator.objects.fetch import Fetcher
 from zigzag_node.errors import ServiceError
 from zigzag_node.protocol.messages import Inspection
 
-_PATIENCE_S = 0.3  # A chunk whose node takes longer is taken to be there.
+_GLANCE_S = 0.3
+_LAST_CHANCE_S = 5.0
 
 _Chunk = tuple[str, int]
 
@@ -25,31 +28,6 @@ async def preflight(
     cluster: Cluster, fetcher: Fetcher, extents: Iterable[Extent], placements: Mapping[str, PlacedSegment]
 ) -> None:
     """Raise if a chunk that the extents need is gone, along with too many others of its segment."""
-
-    async def absent_of(chunks: Iterable[_Chunk]) -> set[_Chunk]:
-        absent, by_node = set[_Chunk](), defaultdict[Node, list[_Chunk]](list)
-        for segment, index in chunks:
-            node = fetcher.holder(placements[segment], index)
-            if node is None or not cluster.membership.is_up(node):
-                absent.add((segment, index))
-            elif not cluster.reach.is_doubted(node):
-                by_node[node].append((segment, index))
-        return absent.union(*await asyncio.gather(*(ask(node, held) for node, held in by_node.items())))
-
-    async def ask(node: Node, held: list[_Chunk]) -> list[_Chunk]:
-        inspection = Inspection([placements[segment].ref(index) for segment, index in held])
-        try:
-            with suppress(TimeoutError), cluster.reach.calling(node):
-                async with asyncio.timeout(_PATIENCE_S):
-                    verdicts = await cluster.client.inspect(node.address, inspection)
-                for (segment, index), verdict in zip(held, verdicts, strict=True):
-                    if verdict.fault in ("missing", "damaged"):
-                        cluster.report_fault(ChunkAt(segment, index, node.id))
-                return [chunk for chunk, verdict in zip(held, verdicts, strict=True) if verdict.fault]
-        except ServiceError:
-            return held
-        return []
-
     needed = {
         (extent.segment, span.index)
         for extent in extents
@@ -57,10 +35,44 @@ async def preflight(
         for _, spans in islice(placements[extent.segment].segment.locate(extent.start, extent.length), 2)
         for span in spans
     }
-    absent = await absent_of(needed)
-    affected = sorted({segment for segment, _ in absent})
-    spares = {(segment, index) for segment in affected for index in range(placements[segment].segment.width)}
-    absent |= await absent_of(spares - needed)
-    for segment in affected:
-        if len(indices := [index for each, index in absent if each == segment]) > PARITIES:
-            raise fetcher.too_few(placements[segment], indices)
+    survey = _Survey(cluster, fetcher, placements)
+    unsure = await survey.unconfirmed(needed, insist=False)
+    whole = {(segment, index) for segment, _ in unsure for index in range(placements[segment].segment.width)}
+    unsure |= await survey.unconfirmed(whole - needed, insist=False)
+    at_risk = _unreadable(unsure, needed)
+    absent = await survey.unconfirmed([chunk for chunk in unsure if chunk[0] in at_risk], insist=True)
+    if lost := min(_unreadable(absent, needed), default=None):
+        raise fetcher.too_few(placements[lost], [index for segment, index in absent if segment == lost])
+
+
+def _unreadable(absent: set[_Chunk], needed: set[_Chunk]) -> set[str]:
+    counts = Counter(segment for segment, _ in absent)
+    return {segment for segment, _ in absent & needed if counts[segment] > PARITIES}
+
+
+@dataclass(frozen=True, slots=True)
+class _Survey:
+    cluster: Cluster
+    fetcher: Fetcher
+    placements: Mapping[str, PlacedSegment]
+
+    async def unconfirmed(self, chunks: Iterable[_Chunk], insist: bool) -> set[_Chunk]:
+        """The chunks that their nodes don't vouch for. Nodes in doubt are asked only if we `insist`."""
+        by_node = defaultdict[Node | None, list[_Chunk]](list)
+        for segment, index in chunks:
+            by_node[self.fetcher.holder(self.placements[segment], index)].append((segment, index))
+        return set[_Chunk]().union(*await asyncio.gather(*(self._ask(*each, insist) for each in by_node.items())))
+
+    async def _ask(self, node: Node | None, held: list[_Chunk], insist: bool) -> list[_Chunk]:
+        cluster = self.cluster
+        if node is None or not (insist or (cluster.membership.is_up(node) and not cluster.reach.is_doubted(node))):
+            return held
+        inspection = Inspection([self.placements[segment].ref(index) for segment, index in held])
+        with suppress(TimeoutError, ServiceError), cluster.reach.calling(node):
+            async with asyncio.timeout(_LAST_CHANCE_S if insist else _GLANCE_S):
+                verdicts = dict(zip(held, await cluster.client.inspect(node.address, inspection), strict=True))
+            for (segment, index), verdict in verdicts.items():
+                if verdict.fault in ("missing", "damaged"):
+                    cluster.report_fault(ChunkAt(segment, index, node.id))
+            return [chunk for chunk, verdict in verdicts.items() if verdict.fault]
+        return held

@@ -15,7 +15,7 @@ MIN_SECRET_LENGTH = 16
 
 
 class ServiceSettings(BaseSettings):
-    model_config = SettingsConfigDict(env_prefix="ZIGZAG_", env_ignore_empty=True, frozen=True)
+    model_config = SettingsConfigDict(env_prefix="ZIGZAG_", env_ignore_empty=True, frozen=True, allow_inf_nan=False)
 
     host: str = Field("127.0.0.1", description="The address to listen on.")
     secret: SecretStr | None = Field(None, description="The cluster's secret. Prefer --secret-file or the variable.")

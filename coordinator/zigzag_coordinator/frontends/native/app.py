@@ -13,7 +13,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from zigzag_client.models import ErrorBody
 from zigzag_coordinator.frontends.backend import Backend
-from zigzag_coordinator.frontends.http import error_headers
+from zigzag_coordinator.frontends.http import check_query, error_headers
 from zigzag_coordinator.frontends.native import buckets, cluster, objects
 from zigzag_coordinator.frontends.native.auth import authenticate
 from zigzag_node.errors import InvalidArgumentError, ServiceError
@@ -49,6 +49,7 @@ def create_native_app(backend: Backend) -> ASGIApp:
     async def authenticated(scope: Scope, receive: Receive, send: Send) -> None:
         if scope["path"] not in _OPEN_PATHS:
             scope["key"] = await authenticate(backend.keyring, Headers(scope=scope).get("authorization"))
+        check_query(scope["query_string"])
         await api(scope, receive, send)
 
     return authenticated
