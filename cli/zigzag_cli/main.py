@@ -28,6 +28,7 @@ COMMANDS = {
     "nodes": "zigzag_cli.nodes:app",
     "repair-rate": "zigzag_cli.nodes:repair_rate",
     "keys": "zigzag_cli.keys:app",
+    "catalog": "zigzag_cli.catalog:app",
     "demo": "zigzag_cli.demo:demo",
 }
 
