@@ -84,8 +84,8 @@ class Stack:
 
     def received_bytes(self, services):
         """As the kernel counts them on the containers' network interfaces, headers and all."""
-        counter = "/sys/class/net/eth0/statistics/rx_bytes"
-        return sum(int(docker("exec", self.container(service), "cat", counter)) for service in services)
+        read = "cat /sys/class/net/eth*/statistics/rx_bytes"  # Its number goes up each time it is connected.
+        return sum(int(docker("exec", self.container(service), "sh", "-c", read)) for service in services)
 
     def node(self, name):
         return next(node for node in self.client.cluster().nodes if node.name == name)
