@@ -9,6 +9,8 @@ from benchmarks import wire
 from tests.harness import BUCKET, KIB, MIB, random_bytes, wait_for
 from zigzag_coordinator.upkeep.backup import Backup
 
+PATIENT_S = 6  # A helper that a busy machine makes suspect forces a full decode. This allows the longest silence.
+
 
 def without_backup():
     Backup.run = lambda _: asyncio.Event().wait()
@@ -26,7 +28,14 @@ def fill(cluster):
     objects = {str(size): random_bytes(size) for size in sizes}
     for key, data in objects.items():
         cluster.client.put(BUCKET, key, data)
+    cluster.wait_healthy()  # On a busy machine a write may leave a slow node out.
     return objects
+
+
+def repair_after_losing(cluster, *nodes):
+    """How much each counter grew."""
+    before, after = cluster.status().repair, cluster.lose(*nodes).repair
+    return after.model_copy(update={name: value - getattr(before, name) for name, value in after if value})
 
 
 def chunks_on(*nodes):
@@ -39,14 +48,14 @@ def survivors_chunks(cluster):
 
 @pytest.mark.parametrize("k", [4, 8])
 def test_data_and_both_parities_are_rebuilt_identically_from_half_of_each_survivor(make_cluster, k):
-    cluster = make_cluster(k=k, nodes=k + 3)
+    cluster = make_cluster(k=k, nodes=k + 3, dead_after=PATIENT_S)
     objects = fill(cluster)
     victim = cluster.holder_of_every_role()
     before, lost = survivors_chunks(cluster), chunks_on(victim)
     held = [chunk for key in objects for chunk in cluster.client.layout(BUCKET, key).extents[0].chunks]
     lost_bytes = sum(chunk.bytes for chunk in held if chunk.node == victim.name)
 
-    repair = cluster.lose(victim).repair
+    repair = repair_after_losing(cluster, victim)
 
     assert survivors_chunks(cluster) == before
     assert (repair.chunks_rebuilt, repair.bytes_rebuilt, repair.full_decodes) == (len(lost), lost_bytes, 0)
@@ -58,12 +67,12 @@ def test_data_and_both_parities_are_rebuilt_identically_from_half_of_each_surviv
 
 
 def test_of_two_lost_chunks_only_the_first_takes_a_full_decode(make_cluster):
-    cluster = make_cluster(nodes=8)
+    cluster = make_cluster(nodes=8, dead_after=PATIENT_S)
     fill(cluster)
     victims, before = cluster.holders("1")[:2], survivors_chunks(cluster)
     first, second = ({name.partition(".")[0] for name in node.chunk_files()} for node in victims)
 
-    repair = cluster.lose(*victims).repair
+    repair = repair_after_losing(cluster, *victims)
 
     assert survivors_chunks(cluster) == before
     assert (repair.chunks_rebuilt, repair.full_decodes) == (len(first) + len(second), len(first & second))
@@ -74,7 +83,7 @@ def test_repair_full_moves_what_reed_solomon_would(make_cluster):
     fill(cluster)
     victim, before = cluster.holder_of_every_role(), survivors_chunks(cluster)
 
-    repair = cluster.lose(victim).repair
+    repair = repair_after_losing(cluster, victim)
 
     assert survivors_chunks(cluster) == before
     assert repair.full_decodes == repair.chunks_rebuilt == len(victim.chunk_files())
@@ -84,7 +93,7 @@ def test_repair_full_moves_what_reed_solomon_would(make_cluster):
 def test_the_repair_queue_survives_a_killed_coordinator(make_cluster):
     cluster = make_cluster(nodes=6)  # No node is spare, so the queue can't drain.
     objects, victim = fill(cluster), cluster.nodes[0]
-    before = survivors_chunks(cluster)
+    before, rebuilt = survivors_chunks(cluster), cluster.status().repair.chunks_rebuilt
     victim.kill()
     wait_for(lambda: cluster.status().repair.queued == len(objects), "the queue to fill")
 
@@ -94,7 +103,7 @@ def test_the_repair_queue_survives_a_killed_coordinator(make_cluster):
 
     assert wait_for(cluster.status).repair.queued == len(objects)
     cluster.add_node().start()
-    assert cluster.wait_healthy().repair.chunks_rebuilt == len(objects)
+    assert cluster.wait_healthy().repair.chunks_rebuilt == rebuilt + len(objects)
     assert survivors_chunks(cluster) == before
 
 
