@@ -42,7 +42,7 @@ class Membership:
             self._silent_since.setdefault(node.id, self._watched_s())  # It may have joined through another coordinator.
             if node.id in before and node.heard_at != before[node.id].heard_at and node.id not in known:
                 self.heard(node.id)
-        self._reach.retry([node for node in self.nodes.values() if self.is_beating(node)])
+        self._reach.retry([node for node in self.nodes.values() if self.is_beating(node)], self._settings.k + 1)
 
     def newly_dead(self) -> list[Node]:
         """The nodes that should now be declared dead. To be called on every tick."""

@@ -17,7 +17,8 @@ from zigzag_node.protocol.client import NodeClient
 from zigzag_node.runtime.logs import log, warn
 from zigzag_node.runtime.tasks import cancel_all
 
-_PING_TIMEOUT_S = 1.0
+_PING_LATE_S = 1.0
+_PING_TIMEOUT_S = 5.0
 _PING_INTERVAL_S = 0.3
 _DOUBT_S = 3.0
 
@@ -26,13 +27,21 @@ class Reach:
     def __init__(self, client: NodeClient) -> None:
         self._client = client
         self._cut_off: set[str] = set()
+        self._late: set[str] = set()
+        self._beating: set[str] = set()
+        self._needed = 0
         self._doubted_at = defaultdict[str, float](lambda: -math.inf)
         self._answered_at = defaultdict[str, float](lambda: -math.inf)
         self._pinged_at = defaultdict[str, float](lambda: -math.inf)
         self._pings: dict[str, asyncio.Task[None]] = {}
 
     def is_cut_off(self, node: Node) -> bool:
-        """It failed a ping, and has answered none since."""
+        """It failed a ping, and has answered none since; or it is late with one, and writes can do without it.
+
+        Overload makes many nodes late at once, and waiting for them is better than refusing every write.
+        """
+        if node.id in self._late and len(self._beating - self._cut_off - self._late) >= self._needed:
+            return True
         return node.id in self._cut_off
 
     def is_doubted(self, node: Node) -> bool:
@@ -63,14 +72,17 @@ class Reach:
         if node.id not in self._pings and time.monotonic() - self._pinged_at[node.id] > _PING_INTERVAL_S:
             self._pings[node.id] = asyncio.create_task(self._ping(node))
 
-    def retry(self, nodes: Collection[Node]) -> None:
-        for node in filter(self.is_cut_off, nodes):
+    def retry(self, beating: Collection[Node], needed: int) -> None:
+        """Take in which nodes send heartbeats and how many a write needs, and ping again those that are cut off."""
+        self._beating, self._needed = {node.id for node in beating}, needed
+        for node in filter(self.is_cut_off, beating):
             self.probe(node)
 
     async def close(self) -> None:
         await cancel_all(self._pings.values())
 
     async def _ping(self, node: Node) -> None:
+        lateness = asyncio.get_running_loop().call_later(_PING_LATE_S, self._late.add, node.id)
         try:
             await self._client.ping(node.address, _PING_TIMEOUT_S)
         except ServiceError as error:
@@ -83,5 +95,7 @@ class Reach:
                 self._cut_off.remove(node.id)
                 self._doubted_at.pop(node.id, None)
         finally:
+            lateness.cancel()
+            self._late.discard(node.id)
             self._pinged_at[node.id] = time.monotonic()
             del self._pings[node.id]
