@@ -1,0 +1,64 @@
+"""What must come true of a cluster once its faults have ended."""
+
+from tests.chaos.model import ViolationError
+from tests.harness import wait_for
+from zigzag_client.models import FsckPage
+from zigzag_coordinator.errors import StaleCatalogError
+
+
+def fsck(cluster):
+    """All problems, with every byte of every chunk verified."""
+    problems, after = [], ""
+    while after is not None:
+        reply = cluster.http.post("/v1/cluster/fsck", params={"after": after}).raise_for_status()
+        page = FsckPage.model_validate_json(reply.content)
+        problems, after = problems + page.problems, page.next
+    return problems
+
+
+def wait_whole(cluster, inspect=lambda problems: None):
+    """Wait until every running node is up, and every segment has k+2 sound chunks. `inspect` sees each fsck."""
+
+    def is_whole():
+        status = cluster.status()
+        if str(StaleCatalogError()) in status.notices:
+            raise ViolationError("The catalog has lost a commit that a node was told of.")
+        up = {row.name for row in status.nodes if row.state == "up"}
+        if up != {node.name for node in cluster.nodes if node.running}:
+            return _Not([(row.name, row.state) for row in status.nodes], status.notices)
+        if any(row.chunks for row in status.nodes if row.state == "suspect"):
+            return _Not(status.nodes)
+        problems = fsck(cluster)
+        inspect(problems)
+        return not problems or _Not(problems[:3], status.repair, status.notices)
+
+    wait_for(is_whole, "every segment to be whole")
+
+
+def wait_tidy(cluster):
+    """Collect, until the nodes hold as many files as the catalog gives them, and nothing else is left lying about."""
+
+    def is_tidy():
+        request = cluster.http.post("/v1/cluster/collect").raise_for_status().json()["requested"]
+        status = wait_for(lambda: (now := cluster.status()).collect.served >= request and now, "a collection")
+        counted, extra = {row.name: row.chunks for row in status.nodes}, []
+        for node in [node for node in cluster.nodes if node.running]:
+            extra += [*node.dir.glob("staging/*"), *node.dir.glob("*.new")]
+            if len(files := node.chunk_files("")) != counted[node.name]:
+                extra.append((node.name, counted[node.name], sorted(files)))
+        return not extra or _Not(extra)
+
+    wait_for(is_tidy, "every stray and staged file to go")
+
+
+class _Not:
+    """False, with the reasons, for `wait_for` to show."""
+
+    def __init__(self, *reasons):
+        self._reasons = reasons
+
+    def __bool__(self):
+        return False
+
+    def __repr__(self):
+        return repr(self._reasons)

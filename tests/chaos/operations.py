@@ -1,0 +1,204 @@
+"""What clients do. Every reply is checked against the model."""
+
+import random
+import threading
+import time
+from collections import Counter
+from contextlib import ExitStack, contextmanager, suppress
+
+from awscrt.checksums import crc64nvme
+
+from tests.chaos.model import Model, Version, ViolationError
+from tests.chaos.preludes import SEGMENT_BYTES
+from tests.harness import BUCKET, KIB
+from zigzag_client import (
+    InvalidRangeError,
+    NoSuchKeyError,
+    ObjectChangedError,
+    OutcomeUnknownError,
+    PreconditionFailedError,
+    TransportError,
+    UnavailableError,
+)
+
+KEYS = [f"key{number:02}" for number in range(40)]
+COORDINATOR = "coordinator"
+
+_KEY_WEIGHTS = [1 / rank**1.5 for rank in range(1, len(KEYS) + 1)]  # Some are fought over, and some last for minutes.
+
+
+class InterruptedOperationError(Exception):
+    """A request failed in a way that the faults of the moment allow."""
+
+
+class Witness:
+    """What all clients share: the model, and what the faults have put out of action."""
+
+    def __init__(self):
+        self.model, self.counts = Model(), Counter()
+        self._lock, self._out, self._watches = threading.Lock(), set(), {}
+
+    def count(self, name):
+        with self._lock:
+            self.counts[name] += 1
+
+    def put_out(self, name):
+        """To be called before the fault strikes."""
+        with self._lock:
+            for out in self._out, *self._watches.values():
+                out.add(name)
+
+    def all_clear(self):
+        with self._lock:
+            self._out.clear()
+
+    @contextmanager
+    def watching(self):
+        """Gathers all that is out of action at any time during the block."""
+        watch = object()
+        with self._lock:
+            out = self._watches[watch] = set(self._out)
+        try:
+            yield out
+        finally:
+            with self._lock:
+                del self._watches[watch]
+
+
+class User:
+    def __init__(self, client, witness, seed=0):
+        self.client, self.witness, self.random = client, witness, random.Random(seed)
+
+    def key(self):
+        return self.random.choices(KEYS, _KEY_WEIGHTS)[0]
+
+    def small(self):
+        return self.random.randbytes(self.random.choice([0, 1, *self.random.choices(range(40 * KIB), k=8)]))
+
+    def large(self):
+        edge = self.random.choice([SEGMENT_BYTES // 2, SEGMENT_BYTES, SEGMENT_BYTES * 5 // 4])
+        return self.random.randbytes(edge + self.random.choice([-1, 0, 1, self.random.randrange(100 * KIB)]))
+
+    def put(self, key, data):
+        self.write(key, data, lambda: self.client.put(BUCKET, key, data))
+
+    def delete(self, key):
+        self.write(key, None, lambda: self.client.delete(BUCKET, key))
+
+    def get(self, key, meanwhile=lambda: None):
+        """The object and its ETag, or None twice. `meanwhile` runs once the reply has begun."""
+        with self.reading(key) as request:
+            data = etag = None
+            with suppress(NoSuchKeyError), self.client.stream(BUCKET, key) as reply:
+                meanwhile()
+                data, etag = reply.read(), reply.info.etag
+            request.saw(f"GET gave {Version(data)}", lambda held: held == data)
+        return data, etag
+
+    def write(self, key, data, send, expected=...):
+        """`send` makes the key hold `data`: if it holds `expected`, should that be given."""
+        with self.witness.model.writing(key, data) as request:
+            try:
+                send()
+            except PreconditionFailedError:
+                request.saw(f"If-Match failed for {Version(expected)}", lambda held: held != expected)
+                request.refused()
+            except OutcomeUnknownError as error:
+                self.witness.count("writes of unknown outcome")
+                raise InterruptedOperationError from error
+            except (TransportError, UnavailableError) as error:
+                request.refused()
+                self.witness.count("writes refused")
+                raise InterruptedOperationError from error
+            else:
+                if expected is not ...:
+                    request.saw(f"a write replaced {Version(expected)}", lambda held: held == expected, claim=True)
+                request.acknowledged()
+                self.witness.count("writes acknowledged")
+
+    @contextmanager
+    def reading(self, key):
+        with self.witness.watching() as out, self.witness.model.reading(key) as request:
+            try:
+                yield request
+            except (TransportError, UnavailableError, ObjectChangedError) as error:
+                # A segment written with k+1 chunks can spare one. A 503 says if it was; a broken reply can't.
+                spare = 2 if error.status and "no node" not in str(error) else 1
+                if COORDINATOR not in out and len(out) <= spare:
+                    raise ViolationError(f"{key}: a read failed with only {out or 'nothing'} out: {error}") from error
+                self.witness.count("reads refused")
+                raise InterruptedOperationError from error
+        self.witness.count("reads checked")
+
+
+def put_small(user):
+    user.put(user.key(), user.small())
+
+
+def put_large(user):
+    user.put(user.key(), user.large())
+
+
+def put_if_unchanged(user):
+    key, data = user.key(), user.small()
+    old, etag = user.get(key)
+    condition = {"if_match": etag} if etag else {"if_none_match": "*"}
+    user.write(key, data, lambda: user.client.put(BUCKET, key, data, **condition), expected=old)
+
+
+def delete(user):
+    user.delete(user.key())
+
+
+def get(user):
+    user.get(user.random.choice([user.key(), user.random.choice(KEYS)]))
+
+
+def get_range(user):
+    key, start, length = user.key(), int(2 ** user.random.uniform(0, 19)), int(2 ** user.random.uniform(0, 19))
+    with user.reading(key) as request:
+        try:
+            part = user.client.get(BUCKET, key, offset=start, length=length)
+        except NoSuchKeyError:
+            request.saw("a range GET gave 404", lambda held: held is None)
+        except InvalidRangeError:
+            request.saw(f"a GET from {start} gave 416", lambda held: held is not None and len(held) <= start)
+        else:
+            request.saw(f"a GET from {start} gave {Version(part)}", lambda held: held and held[start:][:length] == part)
+
+
+def list_keys(user):
+    with ExitStack() as stack:
+        requests = {key: stack.enter_context(user.witness.model.reading(key)) for key in KEYS}
+        try:
+            entries = list(user.client.list(BUCKET, "key"))
+        except TransportError as error:
+            raise InterruptedOperationError from error
+        listed = {entry.key: (entry.size, int(entry.crc64nvme, 16)) for entry in entries}
+        if [entry.key for entry in entries] != [key for key in KEYS if key in listed]:
+            raise ViolationError(f"A listing gave the keys {[entry.key for entry in entries]}.")
+        for key, request in requests.items():
+            entry = listed.get(key)
+            request.saw(f"a listing gave {entry}", lambda held, entry=entry: _entry_of(held) == entry)
+
+
+def read_slowly(user):
+    """Stall in the middle of an object, which is deleted meanwhile, for as long as collecting it would take."""
+
+    def stall():
+        with suppress(InterruptedOperationError):
+            user.delete(key)
+        time.sleep(user.random.uniform(0.5, 3))
+
+    key = user.key()
+    user.put(key, user.random.randbytes(2 * SEGMENT_BYTES))
+    user.get(key, meanwhile=stall)
+
+
+def _entry_of(data):
+    return None if data is None else (len(data), crc64nvme(data))
+
+
+# Each with its weight.
+OPERATIONS = {put_small: 8, put_large: 1, put_if_unchanged: 3, delete: 2, get: 8, get_range: 4, list_keys: 1}
+SLOW_OPERATIONS = {read_slowly: 1}

@@ -1,0 +1,56 @@
+"""Changes made to a process before it starts. The product has no hooks for faults: they all come from here."""
+
+import pkgutil
+import socket
+from functools import partial, wraps
+from unittest.mock import patch
+
+from tests.harness import KIB, Cluster
+from tests.power import Disk
+
+SEGMENT_BYTES = 512 * KIB
+
+
+def wrap(name, wrapper):
+    """Have calls to the function with this dotted name go to `wrapper(function, *its arguments)`."""
+    function = pkgutil.resolve_name(name)
+    patch(name, wraps(function)(lambda *args, **kwargs: wrapper(function, *args, **kwargs))).start()
+
+
+def in_turn(*preludes):
+    for prelude in preludes:
+        prelude()
+
+
+def miniature(root, *preludes, nodes=6, k=2, **options):
+    """A cluster, not yet started, that does much with few bytes, and whose power can be cut."""
+    quiet = {"log_level": "warning"}
+    cluster = Cluster(root, nodes, k, node_options=quiet, **{"dead_after": 1, "collect_grace": 0, **quiet, **options})
+    for process in cluster.processes:
+        process.prelude = partial(in_turn, Disk(process.dir).attach, _shrink, *preludes)
+    return cluster
+
+
+def lie_while(flag):
+    """While the file exists, helpers send wrong bytes in sound frames, as bad memory would make them."""
+
+    def halves(function, *args):
+        for half in function(*args):
+            yield bytes([half[0] ^ 1]) + half[1:] if flag.exists() and args[0].footer.index == 0 else half
+
+    wrap("zigzag_node.reads._halves", halves)
+
+
+def _shrink():
+    """A megabyte then has several segments of several stripes, and fits in no buffer on its way to a slow reader."""
+
+    def listen(function, *args):
+        listener = function(*args)
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 64 * KIB)
+        return listener
+
+    patch("zigzag_node.geometry.BLOCK_TARGET_BYTES", 64 * KIB).start()
+    patch("zigzag_node.rebuild._STEP_BYTES", 64 * KIB).start()
+    patch("zigzag_coordinator.objects.writer.SEGMENT_TARGET_BYTES", SEGMENT_BYTES).start()
+    patch("zigzag_coordinator.objects.reader._AHEAD_STEPS", 2).start()
+    wrap("zigzag_node.runtime.server.listen", listen)

@@ -1,0 +1,75 @@
+"""The model test, briefly; and proof that it notices when a safeguard is taken out."""
+
+import secrets
+from dataclasses import replace
+from unittest.mock import patch
+
+import pytest
+
+from tests.chaos import faults
+from tests.chaos.model import ViolationError
+from tests.chaos.preludes import wrap
+from tests.chaos.run import Chaos
+from tests.power import needs_power_cuts
+
+pytestmark = needs_power_cuts
+
+
+def test_the_store_matches_a_dictionary_through_random_faults(tmp_path):
+    chaos = Chaos(tmp_path, seed=1)
+    chaos.run(faults=15)
+    assert chaos.witness.counts["writes acknowledged"]
+    assert chaos.witness.counts["reads checked"]
+
+
+@pytest.mark.slow
+def test_the_store_matches_a_dictionary_with_a_new_seed(tmp_path):
+    Chaos(tmp_path, seed=secrets.randbits(32)).run(seconds=60)
+
+
+def without_chunk_sync():
+    patch("zigzag_node.storage.chunk_file.ChunkWriter.sync", lambda writer: writer._file.close()).start()
+
+
+def without_folder_sync():
+    patch("zigzag_node.storage.store.sync_directory", lambda _: None).start()
+
+
+def without_catalog_sync():
+    def configure(function, connection, record):
+        function(connection, record)
+        connection.execute("PRAGMA synchronous = NORMAL")
+
+    wrap("zigzag_coordinator.catalog.database._configure_sqlite", configure)
+
+
+def without_digest_check():
+    def finish(writer, footer):
+        writer._file.write(writer._table + footer.pack())
+        writer._file.flush()
+
+    patch("zigzag_node.storage.chunk_file.ChunkWriter.finish", finish).start()
+
+
+def without_grace():
+    """The model test runs with a grace time of zero, so all that is left to take out is what extends it."""
+    wrap(
+        "zigzag_coordinator.cluster.run.Run.report",
+        lambda function, run: replace(function(run), horizon=run.sequence, pins=frozenset()),
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("mutation", "fault", "symptom"),
+    [
+        (without_chunk_sync, faults.cut_all_power, "no fault touched is damaged"),
+        (without_folder_sync, faults.cut_all_power, "Segments are lost"),
+        (without_catalog_sync, faults.cut_coordinator_power, "it can only hold|catalog has lost"),
+        (without_digest_check, faults.mislead_repair, "no fault touched is damaged"),
+        (without_grace, faults.collect, "a read failed with only nothing out"),
+    ],
+)
+def test_it_fails_when_a_safeguard_is_taken_out(tmp_path, mutation, fault, symptom):
+    with pytest.raises(ViolationError, match=symptom):
+        Chaos(tmp_path, seed=1, faults={fault: 1}, preludes=[mutation]).run(seconds=120)
