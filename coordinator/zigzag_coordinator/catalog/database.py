@@ -58,6 +58,9 @@ class Database:
             self._connections.popitem()[1].close()
 
     def migrate(self, revision: str = "head") -> None:
+        with self.connection() as connection:
+            if migrations.is_current(connection):  # A coordinator that joins must not hold up the others' writes.
+                return
         with self.exclusive(patient=True) as connection:
             migrations.upgrade(connection, revision)
 

@@ -4,11 +4,11 @@ Invariant: at most one of the two can be started. The copy is one transaction, a
 just before that commits. A crash between the two leaves neither usable, until the same move is run again.
 """
 
-from collections.abc import Iterable
+from collections.abc import Generator, Iterable
 from contextlib import ExitStack, closing
 from itertools import zip_longest
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import psycopg
 from sqlalchemy import Connection, Select, Table, inspect, select
@@ -67,7 +67,8 @@ def _copy(table: Table, rows: Iterable[Iterable[Any]], target: Connection) -> No
 def _verify(table: Table, rows: Iterable[Iterable[Any]], target: Connection) -> int:
     """Read the copy back, and compare every value."""
     count, query = 0, str(_in_order(table).compile(target))
-    with postgres.driver_of(target).cursor() as cursor, closing(cursor.stream(query)) as copies:
+    # Closed even on a mismatch: an unfinished stream holds the connection, and the rollback would wait for ever.
+    with closing(cast("Generator[Any, None, None]", postgres.driver_of(target).cursor().stream(query))) as copies:
         for count, (row, copy) in enumerate(zip_longest(map(tuple, rows), copies), 1):
             if row != copy:
                 raise StartupError(f"Row {count:,} of table {table.name} differs in the copy, so nothing was moved.")

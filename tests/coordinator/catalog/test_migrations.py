@@ -33,9 +33,10 @@ def test_migrations_produce_exactly_the_schema(blank):
     assert migrated.keys() == schema.metadata.tables.keys()
 
 
-def test_migrating_again_changes_nothing(database):
+def test_migrating_again_changes_nothing_and_needs_no_lock(database):
     before = [rows(database, table) for table in schema.metadata.sorted_tables]
-    database.migrate()
+    with database.exclusive(patient=True), ThreadPoolExecutor(1) as pool:
+        pool.submit(database.migrate).result()
     assert [rows(database, table) for table in schema.metadata.sorted_tables] == before
 
 

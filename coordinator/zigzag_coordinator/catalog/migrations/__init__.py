@@ -19,13 +19,22 @@ def current_revision(connection: Connection) -> str | None:
     return MigrationContext.configure(connection).get_current_revision()
 
 
+def is_current(connection: Connection) -> bool:
+    return ScriptDirectory.from_config(_config(connection)).get_current_head() == current_revision(connection)
+
+
 def upgrade(connection: Connection, revision: str = "head") -> None:
     """Migrate within the caller's transaction, so that a crash leaves the old schema or the new."""
     if connection.dialect.name == "postgresql":
         postgres.require_utf8(connection)
-    config = Config(attributes={"connection": connection})
-    config.set_main_option("script_location", str(Path(__file__).parent).replace("%", "%%"))
+    config = _config(connection)
     known = {script.revision for script in ScriptDirectory.from_config(config).walk_revisions()}
     if (found := current_revision(connection)) not in {None, *known}:
         raise StartupError(f"The catalog has schema {found}, from a newer release. Upgrade Zigzag Store.")
     command.upgrade(config, revision)
+
+
+def _config(connection: Connection) -> Config:
+    config = Config(attributes={"connection": connection})
+    config.set_main_option("script_location", str(Path(__file__).parent).replace("%", "%%"))
+    return config
