@@ -30,6 +30,6 @@ COPY --from=build /opt/zigzag /opt/zigzag
 ENV PATH=/opt/zigzag/bin:$PATH ZIGZAG_DIR=/data ZIGZAG_HOST=0.0.0.0 ZIGZAG_PORT=9000
 USER 10001:10001
 EXPOSE 9000
-HEALTHCHECK --interval=5s --timeout=5s --retries=3 --start-period=120s CMD ["zigzag-healthy"]
+HEALTHCHECK --interval=5s --timeout=5s --retries=3 --start-period=300s CMD ["zigzag-healthy"]
 ENTRYPOINT ["zigzag-entrypoint"]
 CMD ["--help"]

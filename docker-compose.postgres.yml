@@ -23,7 +23,7 @@ services:
       # Not over the socket, where the image's temporary first-start server answers too.
       test: [CMD, pg_isready, --host, 127.0.0.1, --username, zigzag]
       interval: 5s
-      start_period: 120s
+      start_period: 300s
 
   coordinator:
     environment: *catalog
