@@ -16,6 +16,8 @@ from zigzag_coordinator.errors import UnavailableError
 
 SNAPSHOT, JOURNAL = "snapshot", "journal"
 
+_STUCK_S = 60
+
 
 @dataclass(frozen=True, slots=True)
 class Holdings:
@@ -92,7 +94,8 @@ def restart_if_outdated(tx: Transaction, most_entries: int) -> None:
     record = cluster.get(tx.connection)
     revisions = set(tx.connection.scalars(select(backups.c.revision).distinct()))
     migrated = revisions - {migrations.current_revision(tx.connection)}
-    if record.backed_up is None or migrated or record.sequence - record.backed_up > most_entries:
+    is_stuck = tx.now - (record.backed_up_at or 0) > _STUCK_S  # After a long snapshot it is behind, but catching up.
+    if record.backed_up is None or migrated or (is_stuck and record.sequence - record.backed_up > most_entries):
         tx.execute(schema.cluster.update().values(backed_up=None))
         tx.execute(journal.delete())
 

@@ -8,17 +8,13 @@ from collections.abc import Collection, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 
-from sqlalchemy import Connection, or_, select, text
+from sqlalchemy import Connection, select, text
 
 from zigzag_coordinator.catalog import cluster, nodes, repairs, runs, schema, segments
 from zigzag_coordinator.catalog.database import snapshot
 from zigzag_coordinator.catalog.records import BACKUP, DATA, PlacedSegment, origin_of
 from zigzag_coordinator.catalog.runs import RunRecord
 from zigzag_coordinator.catalog.transaction import Transaction
-
-# Deleting waits until the backup knows of the garbage, or a recovery would bring back objects that have no chunks. But
-# only this long: if full disks are what stops the backup, nothing else would ever free them.
-BACKUP_PATIENCE_S = 60
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,17 +34,23 @@ class Inventory:
     is_backed_up: bool
 
 
-def collectable(connection: Connection, now: float, grace_s: float, limit: int) -> list[PlacedSegment]:
-    """Garbage that is past its grace time, and that no running read on any coordinator can need."""
+def collectable(
+    connection: Connection, now: float, grace_s: float, limit: int, await_backup: bool = True
+) -> list[PlacedSegment]:
+    """Garbage that is past its grace time, and that no running read on any coordinator can need.
+
+    The backup must know of it too, or a recovery would bring back objects that have no chunks.
+    """
     table = schema.segments
     with snapshot(connection):
         record = cluster.get(connection)
         horizon = min((run.horizon for run in runs.open_runs(connection)), default=0)
+        if await_backup:
+            horizon = min(horizon, record.backed_up or 0)
         query = select(table.c.id).where(
             table.c.garbage_at <= now - grace_s,
             table.c.garbage_sequence <= horizon,
             table.c.id.not_in(select(schema.pins.c.segment)),
-            or_(table.c.garbage_sequence <= (record.backed_up or 0), table.c.garbage_at < now - BACKUP_PATIENCE_S),
         )
         ids = [] if record.stale else connection.scalars(query.order_by(table.c.garbage_at).limit(limit)).all()
         return list(segments.find(connection, ids).values())

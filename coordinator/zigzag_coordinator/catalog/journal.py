@@ -56,6 +56,8 @@ def replay(connection: Connection, line: str | bytes, tables: Mapping[str, Table
 
 def _decode_row(table: Table, row: Row) -> dict[str, Any]:
     return {
-        name: b64decode(value) if isinstance(table.c[name].type, LargeBinary) and value is not None else value
+        name: b64decode(value, validate=True)
+        if isinstance(table.c[name].type, LargeBinary) and value is not None
+        else value
         for name, value in row.items()
     }

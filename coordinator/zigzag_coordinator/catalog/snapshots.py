@@ -1,6 +1,5 @@
 """The whole catalog as journal lines that insert it, and the steps that make a working catalog of them again."""
 
-import time
 from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import asdict
@@ -29,11 +28,11 @@ def new_generation(tx: Transaction, generation: int, runs_seen: Collection[str])
     Every run that left chunks on the nodes is closed, so those that the catalog doesn't know become orphans.
     """
     tx.execute(schema.cluster.update().values(generation=generation, stale=False, backed_up=None))
-    tx.execute(schema.runs.update().values(closed=True))
+    tx.execute(schema.runs.update().values(closed=True, reported_at=tx.now))
     for table in schema.leases, schema.pins:
         tx.execute(table.delete())
     for run in set(runs_seen).difference(tx.connection.scalars(select(schema.runs.c.id))):
-        tx.execute(schema.runs.insert(), asdict(RunRecord(run, True, 0, 0, 0, time.time())))
+        tx.execute(schema.runs.insert(), asdict(RunRecord(run, True, 0, 0, 0, tx.now)))
 
 
 def derive_the_rest(tx: Transaction, sequence: int) -> None:

@@ -11,11 +11,13 @@ from contextlib import suppress
 
 from zigzag_coordinator.catalog import garbage, nodes, passes, segments
 from zigzag_coordinator.catalog.passes import COLLECT
-from zigzag_coordinator.catalog.records import Node
+from zigzag_coordinator.catalog.records import Node, PlacedSegment
+from zigzag_coordinator.catalog.repairs import PARITIES
 from zigzag_coordinator.cluster.cluster import Cluster
 from zigzag_coordinator.objects.service import ObjectService
 from zigzag_coordinator.upkeep import compact
 from zigzag_coordinator.upkeep.pacer import Pacer
+from zigzag_coordinator.upkeep.pieces import MAX_PIECE_BYTES
 from zigzag_node.errors import ServiceError
 from zigzag_node.protocol.messages import Deletion
 from zigzag_node.runtime.logs import log, warn
@@ -25,6 +27,7 @@ _BATCH_SEGMENTS = 256
 _COMPACT_EVERY_S = 60
 _CATCH_UP_S = 5  # For the coordinators' reports and the backup to take in what has just become garbage.
 _SWEEP_PATIENCE_S = 600
+_BACKUP_PATIENCE_S = 10
 
 
 class Collector:
@@ -32,7 +35,7 @@ class Collector:
         self._cluster, self._catalog, self._objects = cluster, cluster.catalog, objects
         self._grace_s = cluster.settings.collect_grace
         self._pacer = Pacer(lambda: cluster.record.repair_rate)
-        self._compacted_at = time.monotonic()
+        self._compacted_at = self._backup_had_room_at = time.monotonic()
         self._deleting = asyncio.Lock()
         self._freed = Counter[str]()  # Since the last pass began.
 
@@ -76,9 +79,7 @@ class Collector:
         cluster = self._cluster
         async with self._deleting:
             # Without most nodes there is nobody to tell us that the catalog is stale.
-            while not cluster.membership.outage and (
-                batch := await self._catalog.read(garbage.collectable, time.time(), self._grace_s, _BATCH_SEGMENTS)
-            ):
+            while not cluster.membership.outage and (batch := await self._next_garbage()):
                 by_node = defaultdict[str | None, list[Deletion]](list)
                 for placed in batch:
                     for index, chunk in enumerate(placed.chunks):
@@ -89,6 +90,24 @@ class Collector:
                 await self._catalog.write(garbage.forget, [placed.segment.id for placed in batch], emptied)
                 sizes = {placed.segment.id: placed.segment.chunk_bytes for placed in batch}
                 self._freed.update(segments_deleted=len(batch), bytes_freed=sum(sizes[each] for each, _ in emptied))
+
+    async def _next_garbage(self) -> list[PlacedSegment]:
+        """If it is full disks that stop the backup, it can't be waited for: nothing else would ever free them."""
+        k, writable = self._cluster.settings.k, self._writable_nodes()
+        is_starved = sum(node.free_bytes >= MAX_PIECE_BYTES // k for node in writable) <= k < len(writable)
+        if not is_starved:
+            self._backup_had_room_at = time.monotonic()
+        await_backup = time.monotonic() - self._backup_had_room_at < _BACKUP_PATIENCE_S
+        return await self._catalog.read(garbage.collectable, time.time(), self._grace_s, _BATCH_SEGMENTS, await_backup)
+
+    def _has_room_to_compact(self) -> bool:
+        """Copies may take half of the room that is kept for repair: their originals stay for the grace time."""
+        membership = self._cluster.membership
+        roomy = sum(2 * node.free_bytes > membership.reserve_bytes(node) for node in self._writable_nodes())
+        return roomy >= self._cluster.settings.k + PARITIES
+
+    def _writable_nodes(self) -> list[Node]:
+        return [node for node in self._cluster.membership.up() if node.writable]
 
     async def _delete_on(self, node: Node, deletions: list[Deletion]) -> list[tuple[str, str]]:
         with suppress(ServiceError), self._cluster.reach.calling(node):
@@ -108,6 +127,8 @@ class Collector:
                 if all(chunk.node in up and not chunk.faulty for chunk in placed.chunks)
             }
             for group in compact.group(usage for usage in page if usage.segment in whole):
+                if not self._has_room_to_compact():
+                    break
                 await self._pacer.admit(5 * sum(usage.live_bytes for usage in group) // 2)  # Read once, written coded.
                 try:
                     copied = await compact.compact(self._cluster, self._objects, [usage.segment for usage in group])

@@ -29,8 +29,9 @@ async def check_page(cluster: Cluster, after: str, deep: bool) -> FsckPage:
 
     faults = defaultdict[str, list[ChunkProblem]](list)
     for copy, fault in findings:
-        if fault:
-            faults[copy.at.segment].append(ChunkProblem(index=copy.index, node=cluster.name_of(copy.node), fault=fault))
+        if fault or (copy.is_set_aside and not deep):  # A sound footer doesn't refute what a read has found.
+            problem = ChunkProblem(index=copy.index, node=cluster.name_of(copy.node), fault=fault or "damaged")
+            faults[copy.at.segment].append(problem)
     for identifier, placed in live.items():
         for index in [index for index, chunk in enumerate(placed.chunks) if chunk.node is None]:
             faults[identifier].append(ChunkProblem(index=index, node=None, fault="missing"))
@@ -45,7 +46,8 @@ async def check_page(cluster: Cluster, after: str, deep: bool) -> FsckPage:
         )
         for identifier in sorted({*faults, *miscounted})
     ]
-    return FsckPage(segments_checked=len(live), problems=problems, next=step[-1].segment.id if step else None)
+    is_last = len(step) == len(page) < _PAGE_SEGMENTS  # While clients write, an empty page may never come.
+    return FsckPage(segments_checked=len(live), problems=problems, next=None if is_last else step[-1].segment.id)
 
 
 def _cross_check(

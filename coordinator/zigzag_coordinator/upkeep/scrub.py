@@ -5,9 +5,11 @@ The cursor is in the catalog, so a pass goes on after a restart, and on another 
 
 import time
 from collections import Counter
+from collections.abc import Sequence
 
 from zigzag_coordinator.catalog import passes, segments
 from zigzag_coordinator.catalog.passes import SCRUB
+from zigzag_coordinator.catalog.records import PlacedSegment
 from zigzag_coordinator.cluster.cluster import Cluster
 from zigzag_coordinator.upkeep import verify
 from zigzag_coordinator.upkeep.pacer import Pacer
@@ -35,23 +37,27 @@ class Scrubber:
                 await self._step(state.cursor)
 
     async def _step(self, cursor: str) -> None:
-        page = await self._catalog.read(segments.page, cursor, _PAGE_SEGMENTS)
-        if not page:
+        with self._cluster.run.holding() as hold:  # Or a segment that is collected meanwhile would look lost.
+            page = await self._catalog.read(segments.page, cursor, _PAGE_SEGMENTS)
+            step = verify.first_bytes(page, min(_MAX_STEP_BYTES, self._bytes_per_s() or _MAX_STEP_BYTES))
+            hold.segments = [placed.segment.id for placed in step]
+            if step:
+                await self._catalog.write(passes.advance, SCRUB, step[-1].segment.id, await self._check(step))
+        if len(step) == len(page) < _PAGE_SEGMENTS:  # While clients write, an empty page may never come.
             state = await self._catalog.write(passes.finish, SCRUB)
             log("scrub finished", error=None, **state.counts)
-            return
-        step = verify.first_bytes(page, min(_MAX_STEP_BYTES, self._bytes_per_s() or _MAX_STEP_BYTES))
+
+    async def _check(self, step: Sequence[PlacedSegment]) -> Counter[str]:
         copies = verify.copies_of(placed for placed in step if not placed.garbage)
         await self._pacer.admit(sum(copy.placed.segment.chunk_bytes for copy in copies))
         findings = await verify.verify(self._cluster, copies, deep=True)
         checked = [copy for copy, fault in findings if fault != "unreachable"]
-        counts = Counter(
+        return Counter(
             chunks_checked=len(checked),
             bytes_checked=sum(copy.placed.segment.chunk_bytes for copy in checked),
             chunks_skipped=len(copies) - len(checked),
             chunks_faulty=await verify.record(self._cluster, findings),
         )
-        await self._catalog.write(passes.advance, SCRUB, step[-1].segment.id, counts)
 
     def _bytes_per_s(self) -> int:
         return self._cluster.settings.scrub_rate * max(1, len(self._cluster.membership.up()))

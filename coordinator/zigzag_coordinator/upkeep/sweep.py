@@ -35,6 +35,12 @@ def is_settled(segment_id: str, known_runs: Mapping[str, RunRecord]) -> bool:
     return run is not None and (run.closed or number < run.settled)
 
 
+def orphaned_for_s(file: StoredChunk, known_runs: Mapping[str, RunRecord], now: float) -> float:
+    """An old file that a recovery has just disowned gets the whole grace time too."""
+    run = known_runs[origin_of(file.segment)[0]]
+    return min(file.age_s, now - run.reported_at) if run.closed else file.age_s
+
+
 @dataclass
 class _Sweep:
     node: Node
@@ -116,7 +122,7 @@ class Sweeper:
             # After a recovery, the old backup is orphaned, and it is the only one until a new one is stored.
             if not (is_settled(file.segment, inventory.runs) and inventory.is_backed_up):
                 self._come_back(sweep, max(self._grace_s, 1))
-            elif self._is_ripe(sweep, file.age_s):
+            elif self._is_ripe(sweep, orphaned_for_s(file, inventory.runs, time.time())):
                 orphans.append(file)
         return orphans
 

@@ -75,8 +75,9 @@ async def record(cluster: Cluster, findings: Sequence[tuple[Copy, Fault | None]]
     """Set aside what a deep check found bad, and take back what it found good. Returns how many were bad."""
     bad = [copy for copy, fault in findings if fault in ("missing", "damaged") and not copy.placed.garbage]
     good = [copy.at for copy, fault in findings if fault is None and copy.is_set_aside]
-    if bad or good:
-        for chunk in await cluster.catalog.write(segments.set_faulty, [copy.at for copy in bad], True):
+    if new := [copy.at for copy in bad if not copy.is_set_aside]:  # The others may have been rebuilt by now.
+        for chunk in await cluster.catalog.write(segments.set_faulty, new, True):
             warn("chunk set aside", segment=chunk.segment, index=chunk.index, node=cluster.name_of(chunk.node))
+    if good:
         await cluster.catalog.write(segments.set_faulty, good, False)
     return len(bad)

@@ -1,0 +1,66 @@
+from contextlib import suppress
+from itertools import pairwise
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.properties import seeded
+from zigzag_coordinator.errors import BackupError
+from zigzag_coordinator.upkeep.pieces import Head, best_chain
+
+
+def snapshot(last, **more):
+    return Head(**{"kind": "snapshot", "generation": 1, "revision": "r", "first": 0, "last": last, "time": 0, **more})
+
+
+def journal(first, last, **more):
+    return snapshot(last, kind="journal", first=first, **more)
+
+
+@seeded
+@given(st.integers(0, 2**63), st.floats(0, 2**40), st.text(), st.binary())
+def test_a_piece_comes_back_as_it_was_packed(last, time, revision, payload):
+    head = snapshot(last, time=time, revision=revision)
+    assert Head.unpack(head.pack(payload)) == (head, payload)
+
+
+@seeded
+@given(st.integers(0, 120), st.integers(0, 5), st.binary(max_size=5))
+def test_a_mangled_head_raises_only_our_own_error(position, cut, noise):
+    piece = snapshot(7).pack(b"payload")
+    with suppress(BackupError):
+        assert Head.unpack(piece[:position] + noise + piece[position + cut :])[0].version == 1
+
+
+def test_a_piece_of_a_newer_release_is_refused():
+    with pytest.raises(BackupError, match="newer release"):
+        Head.unpack(snapshot(7).pack(b"").replace(b'"version":1', b'"version":2'))
+
+
+def test_a_snapshot_counts_only_with_all_of_its_own_parts():
+    parts = [snapshot(9, part=part, parts=2, time=1) for part in (0, 1)]
+    halves_of_two = [parts[0], snapshot(9, part=1, parts=2, time=2)]
+    assert best_chain([*halves_of_two, journal(1, 3)]) is None
+    assert best_chain([*halves_of_two, snapshot(2)]).snapshot == [snapshot(2)]
+    assert best_chain([*reversed(parts), snapshot(2)]).snapshot == parts
+
+
+def test_generations_and_schemas_are_never_mixed():
+    recovered = snapshot(5, generation=2)
+    chain = best_chain([snapshot(9), journal(6, 12), recovered])
+    assert (chain.end, chain.stranded) == (recovered, [])
+    migrated = journal(6, 7, revision="later")
+    assert best_chain([snapshot(5), migrated]).stranded == [migrated]
+
+
+@seeded
+@given(st.integers(0, 10), st.sets(st.tuples(st.integers(1, 20), st.integers(0, 5))))
+def test_a_chain_reaches_exactly_as_far_as_the_first_missing_transaction(start, spans):
+    pieces = [journal(first, first + more) for first, more in spans]
+    held = {sequence for piece in pieces for sequence in range(piece.first, piece.last + 1)}
+    reach = min(set(range(start + 1, 30)) - held) - 1
+    chain = best_chain([snapshot(start), *pieces])
+    assert chain.end.last == reach
+    assert all(b.first <= a.last + 1 <= b.last for a, b in pairwise(chain.snapshot + chain.journal))
+    assert set(chain.stranded) == {piece for piece in pieces if piece.last > reach}
