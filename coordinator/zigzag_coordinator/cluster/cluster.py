@@ -94,8 +94,6 @@ class Cluster:
         snapshot = await self.catalog.write(_exchange, report, beats.values(), faults)
         self.record, self.open_runs, self.run.sequence = snapshot.record, snapshot.runs, snapshot.record.sequence
         self.membership.update(snapshot.nodes, heard_directly=beats)
-        if self._gaps.since_last_look_s > self.settings.suspect_after_s:
-            self.membership.forgive()
         if self._gaps.since_last_look_s > _GAP_TICKS * self.tick_s:
             self._excuse_nodes()
         self._gaps.look(filter(self.membership.is_beating, snapshot.nodes))

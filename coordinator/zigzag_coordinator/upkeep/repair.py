@@ -13,6 +13,7 @@ from zigzag_coordinator.upkeep.transfers import ROUND_SEGMENTS, Transfers
 from zigzag_node.protocol.messages import Outcome
 
 _MAX_BACKOFF_S = 300
+_HELPER_PATIENCE_S = 3
 
 
 def backoff_s(attempts: int) -> float:
@@ -37,13 +38,15 @@ class Repairer:
         self._rotation = Rotation()
         self._up: frozenset[str] = frozenset()
         self._targets: set[str] = set()
+        self._suspect_since: dict[str, float] = {}
+        self._waiting_since: float | None = None
 
     async def step(self) -> bool:
         """Do one round, and say whether there was anything to do."""
         catalog = self._cluster.catalog
         await self._wake_for_new_nodes()
         entries = {entry.segment: entry for entry in await catalog.read(repairs.due, time.time(), ROUND_SEGMENTS)}
-        if not entries:
+        if not entries or self._awaits_helper():
             return False
         await self._cluster.refresh()  # The view must be no older than the entries, or a death would be overlooked.
         placements, view = await catalog.read(segments.find, entries), self._transfers.view()
@@ -73,6 +76,17 @@ class Repairer:
             return None
         optimal = self._cluster.settings.repair == "optimal"
         return plan_repair(placed, view, self._rotation, optimal=optimal, distrust=entry.distrust)
+
+    def _awaits_helper(self) -> bool:
+        """A node that has only just turned suspect is usually back in a moment, and half reads need every helper."""
+        membership, now = self._cluster.membership, time.monotonic()
+        suspects = [node.id for node in membership.nodes.values() if membership.state(node) == "suspect"]
+        self._suspect_since = {node: self._suspect_since.get(node, now) for node in suspects}
+        if all(now - since > _HELPER_PATIENCE_S for since in self._suspect_since.values()):
+            self._waiting_since = None
+            return False
+        self._waiting_since = self._waiting_since or now
+        return now - self._waiting_since < _HELPER_PATIENCE_S  # However many nodes take turns at being suspect.
 
     async def _wake_for_new_nodes(self) -> None:
         """A node that appears may be the helper or the target that postponed repairs were waiting for."""

@@ -128,8 +128,10 @@ def _notices(facts: _Facts, membership: Membership, width: int) -> Iterator[str]
             f"Losing one zone can cost a segment more than {PARITIES} chunks. "
             f"To prevent that, have {-(-width // PARITIES)} zones of {PARITIES} or more nodes each."
         )
-    for node in filter(membership.is_up, members):
-        if not node.writable:
+    for node in filter(membership.is_beating, members):
+        if not membership.is_up(node):
+            yield f"Node {node.name!r} sends heartbeats, but doesn't answer at {node.url}. Check its --url and its TLS."
+        elif not node.writable:
             yield f"The disk of node {node.name!r} can't be written. New chunks go elsewhere."
         elif not membership.has_room(node, BLOCK_TARGET_BYTES, use_reserve=False):
             yield f"Node {node.name!r} is full, but for the room that is kept for repair."

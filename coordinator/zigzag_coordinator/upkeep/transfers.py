@@ -68,7 +68,12 @@ class Transfers:
         cluster, target = self._cluster, batch[0].target
         request = asyncio.create_task(cluster.client.rebuild(target.address, [transfer.order for transfer in batch]))
         try:
-            while not request.done() and cluster.membership.is_beating(target):
+            # A target that is only busy may miss heartbeats, and giving up on it would waste what it has downloaded.
+            while not request.done() and (
+                cluster.membership.is_beating(target) or not cluster.reach.is_cut_off(target)
+            ):
+                if not cluster.membership.is_beating(target):
+                    cluster.reach.probe(target)
                 await asyncio.wait([request], timeout=cluster.tick_s)
             if request.done():
                 with cluster.reach.calling(target):
