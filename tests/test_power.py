@@ -4,12 +4,15 @@ import multiprocessing
 import os
 import sqlite3
 from contextlib import closing
+from unittest.mock import patch
 
 import pytest
 
+from tests.node.test_store import SEGMENT, publish
 from tests.power import Disk, needs_power_cuts
 from zigzag_node.storage.durable import make_directory, replace_file, sync_directory
 from zigzag_node.storage.identity import Identity
+from zigzag_node.storage.store import ChunkStore
 
 pytestmark = needs_power_cuts
 
@@ -67,3 +70,16 @@ def test_a_commit_of_sqlite_survives_only_if_it_was_synced(tmp_path, synchronous
 def test_a_new_node_keeps_its_identity(tmp_path):
     cut_after(Identity.load_or_create, tmp_path / "disk", "first name")
     assert Identity.load_or_create(tmp_path / "disk", "second name").name == "first name"
+
+
+def restart_before_a_name_is_synced(folder):
+    store = ChunkStore(folder)
+    with patch("zigzag_node.storage.store.sync_directory"):
+        publish(store)
+    ChunkStore(folder)
+
+
+def test_a_chunk_that_a_restarted_node_lists_is_durable(tmp_path):
+    """A sweep may take it back, and then delete the other copy."""
+    cut_after(restart_before_a_name_is_synced, tmp_path / "disk")
+    assert [chunk.segment for chunk in ChunkStore(tmp_path / "disk").scan()] == [SEGMENT.id]

@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
@@ -33,6 +34,13 @@ def replace_file(path: Path, contents: bytes) -> None:
         os.fsync(file.fileno())
     draft.replace(path)
     sync_directory(path.parent)
+
+
+def discard_drafts(path: Path) -> None:
+    """Remove what crashes within `replace_file` have left. No other process may be writing the file."""
+    with suppress(OSError):  # The disk may be read-only.
+        for draft in path.parent.glob(f"{path.name}.*.new"):
+            draft.unlink()
 
 
 def lock_directory(path: Path) -> IO[bytes]:

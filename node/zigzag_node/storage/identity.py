@@ -8,7 +8,7 @@ from pydantic import BaseModel, ValidationError
 
 from zigzag_node.errors import StartupError
 from zigzag_node.protocol.messages import Witness
-from zigzag_node.storage.durable import replace_file
+from zigzag_node.storage.durable import discard_drafts, replace_file
 
 FILE_NAME = "node.json"
 
@@ -23,6 +23,7 @@ class Identity(BaseModel, frozen=True):
     @classmethod
     def load_or_create(cls, folder: Path, default_name: str) -> Self:
         path = folder / FILE_NAME
+        discard_drafts(path)
         try:
             return cls.model_validate_json(path.read_bytes())
         except FileNotFoundError:

@@ -32,7 +32,9 @@ class ChunkStore:
         with suppress(DiskError), self.writing():
             make_directory(self._chunks)
             make_directory(self._staging)
-            sync_directory(self._chunks)  # A killed process may have left a folder whose name isn't durable yet.
+            # A killed process may have left names that aren't durable yet, and a sweep could come to rely on them.
+            for parent in self._chunks, *filter(Path.is_dir, self._chunks.iterdir()):
+                sync_directory(parent)
 
     @contextmanager
     def open(self, chunk: ChunkRef) -> Iterator[ChunkReader]:
@@ -86,7 +88,8 @@ class ChunkStore:
                     make_directory(path.parent)
                     writer.path.replace(path)
             for folder in {path.parent for path in paths}:
-                sync_directory(folder)
+                with suppress(FileNotFoundError):  # It was emptied meanwhile, which is no fault of the disk.
+                    sync_directory(folder)
 
     def delete(self, deletions: Sequence[Deletion]) -> None:
         """Not synced: a file that a power cut brings back is found by the next sweep."""
