@@ -1,5 +1,7 @@
 """What must come true of a cluster once its faults have ended."""
 
+import time
+
 from tests.chaos.model import ViolationError
 from tests.harness import wait_for
 from zigzag_client.models import FsckPage
@@ -18,8 +20,10 @@ def fsck(cluster):
 
 def wait_whole(cluster, inspect=lambda problems: None):
     """Wait until every running node is up, and every segment has k+2 sound chunks. `inspect` sees each fsck."""
+    checked_at = time.monotonic()
 
     def is_whole():
+        nonlocal checked_at
         status = cluster.status()
         if str(StaleCatalogError()) in status.notices:
             raise ViolationError("The catalog has lost a commit that a node was told of.")
@@ -28,7 +32,9 @@ def wait_whole(cluster, inspect=lambda problems: None):
             return _Not([(row.name, row.state) for row in status.nodes], status.notices)
         if any(row.chunks for row in status.nodes if row.state == "suspect"):
             return _Not(status.nodes)
-        problems = fsck(cluster)
+        if status.repair.queued and time.monotonic() - checked_at < 3:  # Checking all the time would slow the repair.
+            return _Not(status.repair, status.notices)
+        problems, checked_at = fsck(cluster), time.monotonic()
         inspect(problems)
         return not problems or _Not(problems[:3], status.repair, status.notices)
 

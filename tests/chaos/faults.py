@@ -167,7 +167,20 @@ def _coordinator(round):
 # Each with its weight. Within a round they strike in this order, so that those which need the coordinator have it, and
 # so that the work which they cause is what the later ones interrupt.
 FAULTS = {
-    drain: 3, wipe_node: 3, corrupt_chunk: 8, delete_chunk: 5, mislead_repair: 3, scrub: 3, collect: 3,
-    lose_node: 1, freeze_node: 5, kill_node: 6, cut_node_power: 6,
-    freeze_coordinator: 1, kill_coordinator: 2, cut_coordinator_power: 2, kill_all: 1, cut_all_power: 2,
+    drain: 3,
+    wipe_node: 3,
+    corrupt_chunk: 8,
+    delete_chunk: 5,
+    mislead_repair: 3,
+    scrub: 3,
+    collect: 3,
+    lose_node: 1,
+    freeze_node: 5,
+    kill_node: 6,
+    cut_node_power: 6,
+    freeze_coordinator: 1,
+    kill_coordinator: 2,
+    cut_coordinator_power: 2,
+    kill_all: 1,
+    cut_all_power: 2,
 }

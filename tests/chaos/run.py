@@ -16,7 +16,7 @@ from tests.chaos.operations import KEYS, OPERATIONS, SLOW_OPERATIONS, Interrupte
 from tests.chaos.preludes import lie_while, miniature
 
 _CLIENTS = (OPERATIONS, OPERATIONS, OPERATIONS, SLOW_OPERATIONS)
-_MAX_FAULTS_AT_ONCE = 7
+_FAULTS_IN_A_ROUND = (1, 2, 3, 6, 10, 14, 18)  # Small ones show that reads go on; large, that nothing is lost.
 
 
 class Chaos:
@@ -54,7 +54,7 @@ class Chaos:
 
         def work(number, operations):
             user = User(self._cluster.client, self.witness, f"{self.seed} client {number}")
-            while not stop.wait(user.random.uniform(0, 0.1)):
+            while not stop.wait(user.random.uniform(0, 0.2)):
                 [operation] = user.random.choices(list(operations), operations.values())
                 with suppress(InterruptedOperationError):
                     operation(user)
@@ -71,13 +71,13 @@ class Chaos:
 
     def _play_round(self):
         cluster, order = self._cluster, list(self._faults)
-        chosen = self._random.choices(order, self._faults.values(), k=self._random.randint(1, _MAX_FAULTS_AT_ONCE))
+        chosen = self._random.choices(order, self._faults.values(), k=self._random.choice(_FAULTS_IN_A_ROUND))
         round, struck = Round(cluster, self.witness, self._random.random()), []
         for fault in sorted(chosen, key=order.index):
             with suppress(NoOpeningError, FileNotFoundError):  # A chunk may be collected just as it is chosen.
                 fault(round)
                 struck.append(fault.__name__)
-                round.pause(0.3)
+                round.pause(0.25)
         self.struck.update(struck)
         self._corrupted |= round.corrupted
         self._report(f"{self.struck.total():5}  {', '.join(struck)}  {[process.name for process in round.stopped]}")

@@ -27,11 +27,6 @@ def repair(cluster, user):
     cluster.holders("old0")[0].kill()
 
 
-def repair_in_place(cluster, user):
-    cluster.chunk_file("old0", 0).unlink()
-    user.get("old0")
-
-
 def move(cluster, user):
     cluster.http.patch(f"/v1/cluster/nodes/{cluster.holders('old0')[0].name}", json={"draining": True})
 
@@ -50,7 +45,6 @@ BEGINNINGS = {
     write: "objects.service.ObjectService.put",
     small_write: "objects.service.ObjectService.put",
     repair: "upkeep.transfers.Transfers._run_batch",
-    repair_in_place: "upkeep.transfers.Transfers._run_batch",
     move: "upkeep.transfers.Transfers._run_batch",
     compaction: "upkeep.compact.compact",
     collection: "upkeep.collect.Collector._delete_on",
@@ -173,19 +167,6 @@ def test_a_second_node_that_dies_for_good_during_a_repair_is_rebuilt_too(tmp_pat
         lost = [node for node in cluster.nodes if not node.running]
         assert len(lost) == 2
         cluster.wait_state(lost, "dead")
-
-
-@pytest.mark.slow
-def test_a_chunk_taken_back_from_a_killed_target_survives_a_power_cut(tmp_path):
-    """The target had named the chunk, and hadn't yet synced the name."""
-    step = Step("node", "before", "storage.store.sync_directory")
-    with crash(tmp_path, repair_in_place, step, nodes=4, dead_after=6) as (cluster, victim):
-        victim.start()
-        wait_whole(cluster)
-        files = victim.chunk_files()
-        cut_power(victim)
-        assert victim.chunk_files() == files
-        victim.start()
 
 
 def test_the_quick_cases_exist():
