@@ -20,7 +20,7 @@ def with_settings(
     """Turn a function of one settings object into a typer command."""
 
     def decorate(function: Callable[[S], None]) -> Callable[..., None]:
-        def command(**given: str | None) -> None:
+        def command(**given: str | bool | None) -> None:
             try:
                 function(load(model, **{name: value for name, value in given.items() if value is not None}))
             except ServiceError as error:
@@ -61,10 +61,14 @@ def _flag(name: str) -> str:
 
 
 def _parameter(model: type[BaseSettings], name: str) -> inspect.Parameter:
-    """Every option is text here, and absent by default: the model parses it, and falls back on the variable."""
+    """An option is a flag or text here, and absent by default: the model parses it, and falls back on the variable."""
     field = model.model_fields[name]
-    default = "" if field.is_required() or field.default in (None, "") else f" Default: {field.default}."
-    option = typer.Option(_flag(name), help=f"{field.description}{default}", metavar="VALUE", show_default=False)
-    return inspect.Parameter(
-        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[str | None, option]
-    )
+    annotation: object
+    if field.annotation is bool:
+        flags = f"{_flag(name)}/{_flag(f'no_{name}')}" if field.default else _flag(name)
+        annotation = Annotated[bool | None, typer.Option(flags, help=field.description, show_default=False)]
+    else:
+        default = "" if field.is_required() or field.default in (None, "") else f" Default: {field.default}."
+        option = typer.Option(_flag(name), help=f"{field.description}{default}", metavar="VALUE", show_default=False)
+        annotation = Annotated[str | None, option]
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)

@@ -28,7 +28,7 @@ from zigzag_client._errors import (
 )
 from zigzag_client._listing import Prefix
 from zigzag_client._pieces import Progress
-from zigzag_client.models import Bucket, ClusterStatus, Layout, ObjectInfo, ObjectPage
+from zigzag_client.models import Bucket, ClusterStatus, FsckPage, Layout, ObjectInfo, ObjectPage, PassStatus
 
 __all__ = [
     "AccessDeniedError",
@@ -41,6 +41,7 @@ __all__ = [
     "ClusterStatus",
     "ConfigurationError",
     "ConflictError",
+    "FsckPage",
     "InsufficientStorageError",
     "InvalidRangeError",
     "InvalidRequestError",
@@ -53,6 +54,7 @@ __all__ = [
     "ObjectInfo",
     "ObjectPage",
     "OutcomeUnknownError",
+    "PassStatus",
     "PreconditionFailedError",
     "Prefix",
     "Progress",

@@ -90,6 +90,9 @@ class Client:
     set_maintenance = _blocking(Operations.set_maintenance)
     remove_node = _blocking(Operations.remove_node)
     set_repair_rate = _blocking(Operations.set_repair_rate)
+    scrub = _blocking(Operations.scrub)
+    collect = _blocking(Operations.collect)
+    fsck_page = _blocking(Operations.fsck_page)
 
     @contextmanager
     def stream(

@@ -7,6 +7,7 @@ its driver, never on asyncio itself.
 from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Literal
 
 from zigzag_client import _wire as wire
 from zigzag_client._download import AsyncReader, Download
@@ -21,13 +22,17 @@ from zigzag_client.models import (
     Bucket,
     BucketList,
     ClusterStatus,
+    FsckPage,
     Layout,
     NodeChange,
     NodeStatus,
     ObjectInfo,
     ObjectPage,
+    PassStatus,
     RepairRate,
 )
+
+_PASS_POLL_S = 0.25
 
 
 class Operations:
@@ -198,6 +203,26 @@ class Operations:
         """Bound the traffic of repair, draining and rebalancing, in the whole cluster. None or 0 lifts the bound."""
         body = wire.json_body(RepairRate, bytes_per_s=bytes_per_s)
         await self._session.fetch(await self._json_call("PUT", "/v1/cluster/repair-rate", body))
+
+    async def scrub(self, *, wait: bool = True) -> PassStatus:
+        """Have every chunk verified on its disk, and the bad ones rebuilt. On a large store that takes hours."""
+        return await self._run_pass("scrub", wait)
+
+    async def collect(self, *, wait: bool = True) -> PassStatus:
+        """Compact, and free all garbage that is past its grace time."""
+        return await self._run_pass("collect", wait)
+
+    async def fsck_page(self, *, after: str | None = None, deep: bool = True) -> FsckPage:
+        """Check some segments against the disks. Pass the page's `next` as `after` for the following ones."""
+        return await self._json(FsckPage, Call("POST", f"/v1/cluster/fsck{wire.query(after=after, deep=int(deep))}"))
+
+    async def _run_pass(self, name: Literal["scrub", "collect"], wait: bool) -> PassStatus:
+        state = await self._json(PassStatus, Call("POST", f"/v1/cluster/{name}"))
+        ticket = state.requested
+        while wait and state.served < ticket:
+            await self._session.driver.sleep(_PASS_POLL_S)
+            state = getattr(await self.cluster(), name)
+        return state
 
     async def _change_node(self, name: str, **change: float) -> NodeStatus:
         body = wire.json_body(NodeChange, **change)

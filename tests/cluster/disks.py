@@ -6,8 +6,8 @@ from tests.harness import BUCKET, wait_for
 
 
 def run_pass(cluster, name):
-    """Ask for a scrub or a collection, wait for it, and return its counts."""
-    ticket = cluster.http.post(f"/v1/cluster/{name}").raise_for_status().json()["requested"]
+    """Ask for a scrub or a collection, and return its counts. Unlike the SDK's own wait, this one has a bound."""
+    ticket = getattr(cluster.client, name)(wait=False).requested
     return wait_for(lambda: (state := getattr(cluster.status(), name)).served >= ticket and state, name).counts
 
 

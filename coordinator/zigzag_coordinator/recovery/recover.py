@@ -27,7 +27,7 @@ from zigzag_coordinator.upkeep.pieces import Chain, best_chain
 from zigzag_node.protocol.client import NodeClient
 from zigzag_node.protocol.messages import Address, Heartbeat
 from zigzag_node.protocol.signing import Signer
-from zigzag_node.runtime.serving import serving
+from zigzag_node.runtime.server import serving
 from zigzag_node.storage.durable import lock_directory, sync_directory
 
 _SQLITE_SUFFIXES = ("-shm", "-wal", "")

@@ -5,9 +5,9 @@ import ctypes
 import resource
 import signal
 import socket
-from collections.abc import Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractAsyncContextManager, contextmanager, suppress
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, contextmanager, suppress
 
 import uvicorn
 import uvloop
@@ -37,16 +37,30 @@ def run_service(
         raise StartupError(str(error)) from error
 
     async def serve() -> None:
-        asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_WORKER_THREADS, "worker"))
+        loop = asyncio.get_running_loop()
+        loop.set_default_executor(ThreadPoolExecutor(_WORKER_THREADS, "worker"))
         listen(settings.host, port).close()  # Fail before anything is begun; but listen only once we can answer.
-        async with application() as app:
-            server = _Server(_configure(settings, app))
-            server.stall_timeout_s = settings.stall_timeout
-            with listen(settings.host, port) as listener:
-                log("listening", url=settings.url_of(settings.host, port), kernel=kernel)
-                await server.serve([listener])
+        async with application() as app, serving(settings, port, app) as server:
+            for number in signal.SIGINT, signal.SIGTERM:
+                loop.add_signal_handler(number, server.handle_exit, number, None)
+            log("listening", url=settings.url_of(settings.host, port), kernel=kernel)
+            await server.stopped.wait()
 
     uvloop.run(serve())
+
+
+@asynccontextmanager
+async def serving(settings: ServiceSettings, port: int, app: ASGIApp) -> AsyncIterator["Server"]:
+    """Serve for as long as the block runs, then let running requests finish."""
+    server = Server(settings, app)
+    with listen(settings.host, port) as listener:
+        task = asyncio.create_task(server.serve([listener]))
+        task.add_done_callback(lambda _: server.stopped.set())
+        try:
+            yield server
+        finally:
+            server.should_exit = True
+            await task
 
 
 def _configure(settings: ServiceSettings, app: ASGIApp) -> uvicorn.Config:
@@ -72,18 +86,19 @@ def _configure(settings: ServiceSettings, app: ASGIApp) -> uvicorn.Config:
     return config
 
 
-class _Server(uvicorn.Server):
-    stall_timeout_s: float
+class Server(uvicorn.Server):
+    def __init__(self, settings: ServiceSettings, app: ASGIApp) -> None:
+        super().__init__(_configure(settings, app))
+        self.stopped = asyncio.Event()
+        self._stall_timeout_s = settings.stall_timeout
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
-        self.lifespan.state["stall_timeout_s"] = self.stall_timeout_s  # Reaches each request as `scope["state"]`.
+        self.lifespan.state["stall_timeout_s"] = self._stall_timeout_s  # Reaches each request as `scope["state"]`.
         await super().startup(sockets)
 
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
         """uvicorn would raise the signal again once it has stopped, and so skip the application's own clean-up."""
-        for number in signal.SIGINT, signal.SIGTERM:
-            asyncio.get_running_loop().add_signal_handler(number, self.handle_exit, number, None)
         yield
 
 

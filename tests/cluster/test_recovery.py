@@ -1,0 +1,195 @@
+"""The catalog is lost, or replaced by an older one."""
+
+import shutil
+
+import pytest
+
+from tests.cluster.disks import files_of, run_pass, segments_on, wait_backed_up, wait_only
+from tests.cluster.raw_http import object_path
+from tests.cluster.stock import assert_intact, keeps, stock, wait_notice
+from tests.cluster.test_up import client_of, zigzag  # noqa: F401
+from tests.harness import BUCKET, KIB, random_bytes, wait_for
+from tests.postgres import postgres_url  # noqa: F401
+from zigzag_cli.local import free_port_range
+
+SIZE = 300 * KIB  # Too large to be compacted.
+
+
+@pytest.fixture
+def recover(zigzag):  # noqa: F811
+    """Runs `zigzag recover` in the place of a cluster's coordinator."""
+
+    def run(cluster, *more):
+        options = cluster.coordinator.options
+        place = ["--dir", options["dir"], "--port", options["port"], "--secret-file", cluster.secret_file]
+        return zigzag("recover", *place, *more)
+
+    return run
+
+
+def succeeded(run):
+    assert run.process.wait(120) == 0, run.output
+    return run.output
+
+
+def destroy(*processes):
+    for process in processes:
+        process.kill()
+        shutil.rmtree(process.dir)
+
+
+def fill(client, prefix=""):
+    """A history with something of every kind in it."""
+    client.create_bucket(f"{prefix}empty")
+    client.create_bucket(f"{prefix}gone")
+    client.delete_bucket(f"{prefix}gone")
+    for key, size in {"deleted": SIZE, "overwritten": SIZE, "nothing": 0, "ünï/\0 ☃": 10}.items():
+        client.put(BUCKET, prefix + key, random_bytes(size, prefix))
+    client.put(BUCKET, f"{prefix}overwritten", random_bytes(SIZE + 1), content_type="a/b", metadata={"by": 'Zoë "Z"'})
+    client.delete(BUCKET, f"{prefix}deleted")
+    wait_for(lambda: client.cluster().backup_lag == 0, "the backup to catch up")
+    return everything(client)
+
+
+def everything(client):
+    return client.buckets(), [(info, client.get(BUCKET, info.key)) for info in client.list(BUCKET)]
+
+
+def restart_with_older_catalog(cluster):
+    """Returns the objects that the older catalog knows, and those that it doesn't."""
+    older, folder = stock(cluster, 1, SIZE), cluster.coordinator.dir
+    cluster.coordinator.freeze()
+    shutil.copytree(folder, cluster.root / "copy")
+    cluster.coordinator.thaw()
+    newer = stock(cluster, 2, SIZE, "newer")
+    wait_backed_up(cluster)
+    witnessed = {node: (node.dir / "node.json").read_text() for node in cluster.nodes}
+    cluster.client.create_bucket("last")
+    wait_for(lambda: any((node.dir / "node.json").read_text() != was for node, was in witnessed.items()), "a witness")
+    destroy(cluster.coordinator)
+    (cluster.root / "copy").rename(folder)
+    cluster.start()
+    wait_notice(cluster, "zigzag recover")
+    return older, newer
+
+
+@pytest.mark.parametrize("database", ["sqlite", pytest.param("postgresql", marks=pytest.mark.slow)])
+def test_everything_comes_back_after_the_catalog_and_two_nodes_are_lost(make_cluster, recover, request, database):
+    cluster = make_cluster(collect_grace=0, dead_after=6)
+    before, old_backup = fill(cluster.client), segments_on(cluster.nodes, "b")
+    destroy(cluster.coordinator, *cluster.nodes[:2])
+    more = {"database": request.getfixturevalue("postgres_url")} if database == "postgresql" else {}
+    output = succeeded(recover(cluster, *(f"--database={url}" for url in more.values())))
+    assert "2 buckets and 3 objects from 5 nodes" in output
+
+    cluster.coordinator.options |= more
+    for name in "access_key", "secret_key", "buckets":  # They must come from the backup.
+        del cluster.coordinator.options[name]
+    cluster.coordinator.start()
+    cluster.wait_state(cluster.nodes[2:], "up")
+    assert everything(cluster.client) == before
+    wait_for(lambda: not old_backup & segments_on(cluster.nodes, "b"), "the old backup to be collected")
+    assert segments_on(cluster.nodes, "b")
+
+
+@pytest.mark.slow
+def test_a_local_cluster_is_recovered_twice_in_a_row(zigzag, tmp_path):  # noqa: F811
+    folder = tmp_path / "d"
+    up = zigzag("up", "--dir", folder, "--port", free_port_range(8), "--dead-after", 6, "--buckets", BUCKET)
+    with client_of(up.cluster_file(folder)) as client:
+        for prefix, lost in ("first-", ["node1", "node2"]), ("second-", ["node2", "node5"]):
+            before = fill(client, prefix)
+            up.process.terminate()
+            up.process.wait(60)
+            for name in "coordinator", *lost:
+                shutil.rmtree(folder / name)
+            if prefix == "second-":
+                assert "zigzag recover" in zigzag("up", "--dir", folder).refusal()
+            assert "zigzag up --dir" in succeeded(zigzag("recover", "--dir", folder))
+            up = zigzag("up", "--dir", folder, "--dead-after", 6)
+            up.cluster_file(folder)
+            assert everything(client) == before
+            wait_for(lambda: (s := client.cluster()).health == "healthy" and len(s.nodes) == 7, "repair", 120)
+
+
+@pytest.mark.slow
+def test_the_backup_stays_small_and_whole_as_snapshots_replace_the_journal(make_cluster, recover):
+    cluster = make_cluster(collect_grace=0, dead_after=12)
+    wait_backed_up(cluster)
+    first = segments_on(cluster.nodes, "b")
+    for number in range(40):
+        cluster.client.put(BUCKET, f"key{number % 7}", b"%d" % number)
+        wait_backed_up(cluster)
+    wait_for(lambda: not first & (now := segments_on(cluster.nodes, "b")) and len(now) < 30, "old pieces to go")
+    before = everything(cluster.client)
+    destroy(cluster.coordinator)
+    succeeded(recover(cluster))
+    cluster.start()
+    assert everything(cluster.client) == before
+
+
+def test_an_empty_catalog_deletes_nothing_and_points_to_recover(make_cluster):
+    cluster = make_cluster(collect_grace=0, dead_after=6)
+    stock(cluster, 2, SIZE)
+    destroy(cluster.coordinator)
+    files = files_of(cluster.nodes, "")
+    cluster.coordinator.start()
+    wait_notice(cluster, "zigzag recover")
+    run_pass(cluster, "collect")
+    assert files_of(cluster.nodes, "") == files
+
+
+def test_an_older_catalog_deletes_nothing_takes_no_writes_and_is_recovered(make_cluster, recover):
+    cluster = make_cluster(collect_grace=0, dead_after=6)
+    older, newer = restart_with_older_catalog(cluster)
+    files = files_of(cluster.nodes, "")
+    for method, path in [
+        ("POST", "/v1/cluster/collect"),
+        ("PUT", object_path(BUCKET, "new")),
+        ("DELETE", object_path(BUCKET, "object0")),
+    ]:
+        refusal = cluster.http.request(method, path)
+        assert (refusal.status_code, "zigzag recover" in refusal.text) == (503, True)
+    assert_intact(cluster, older)
+    keeps(lambda: files_of(cluster.nodes, "") == files, 1.5)
+
+    cluster.coordinator.kill()
+    assert "The catalog that was there is now in" in succeeded(recover(cluster))
+    cluster.start()
+    assert_intact(cluster, older | newer)
+
+
+@pytest.mark.slow
+def test_a_kept_catalog_works_again_and_what_it_lacks_is_collected(make_cluster, recover):
+    cluster = make_cluster(collect_grace=0, dead_after=6)
+    older, _ = restart_with_older_catalog(cluster)
+    cluster.coordinator.kill()
+    assert "Kept the catalog" in succeeded(recover(cluster, "--keep-catalog"))
+    cluster.start()
+    objects = older | stock(cluster, 1, SIZE, "after")
+    wait_only(cluster, objects)
+    assert_intact(cluster, objects)
+
+
+@pytest.mark.slow
+def test_a_recovery_that_is_needless_or_lossy_is_refused_unless_forced(make_cluster, recover):
+    cluster = make_cluster(dead_after=6)
+    wait_backed_up(cluster)
+    objects = stock(cluster, 1, SIZE)
+    wait_backed_up(cluster)
+    sound = files_of(cluster.nodes, "b")
+    cluster.client.create_bucket("lost")
+    wait_backed_up(cluster)
+    doomed = files_of(cluster.nodes, "b").keys() - sound.keys()
+    cluster.client.create_bucket("stranded")
+    wait_backed_up(cluster)
+    cluster.coordinator.kill()
+    assert "nothing to recover" in recover(cluster).refusal()
+
+    destroy(cluster.coordinator)
+    for path in doomed:
+        path.unlink()
+    assert "can't be read" in recover(cluster).refusal()
+    assert "1 bucket and 1 object" in succeeded(recover(cluster, "--force"))
+    cluster.start()
+    assert_intact(cluster, objects)
