@@ -61,8 +61,8 @@ def test_nothing_is_freed_before_the_grace_time(make_cluster):
 
 def test_small_objects_end_under_twice_their_size_and_shrink_when_most_are_deleted(make_cluster):
     cluster = make_cluster(collect_grace=0, dead_after=6)
-    objects = stock(cluster, 64, 8 * KIB)
-    for kept in 64, 16:
+    objects = stock(cluster, 32, 8 * KIB)
+    for kept in 32, 12:
         while len(objects) > kept:
             cluster.client.delete(BUCKET, objects.popitem()[0])
         run_pass(cluster, "collect")

@@ -15,6 +15,10 @@ class Budget:
         self._total = self._free = total_bytes
         self._waiting: deque[tuple[int, asyncio.Future[None]]] = deque()
 
+    @property
+    def is_tight(self) -> bool:
+        return bool(self._waiting) or self._free < self._total // 4
+
     def take_spare(self, size: int) -> bool:
         """Take memory for something optional, such as reading ahead, but only while there is plenty."""
         if self._waiting or self._free - size < self._total // 2:

@@ -1,11 +1,14 @@
 """Streams extents, reading ahead while memory allows.
 
+When memory is tight it reads one unmetered piece at a time: a small slice, or a block that has to be decoded. So
+clients that have stopped reading can slow the others, but not shut them out.
+
 The caller must hold the segments (`Run.holding`) from before it looked the extents up until the stream has ended.
 """
 
 import asyncio
 from collections import deque
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator, Iterator, Sequence
 from contextlib import aclosing
 from dataclasses import dataclass
 
@@ -32,14 +35,15 @@ class _Step:
     placed: PlacedSegment
     stripe: Stripe
     spans: Sequence[Span]
-    memory_bytes: int
+    memory_bytes: int  # Zero if it is unmetered.
 
 
 class Reader:
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
         self._fetcher = Fetcher(cluster)
-        self._budget = Budget(cluster.settings.buffer_memory // 2)
+        self._budget = Budget(cluster.settings.buffer_memory * 3 // 8)
+        self._decodes = Budget(cluster.settings.buffer_memory // 8)  # Held only while an unmetered piece is made.
 
     async def read(
         self, extents: Sequence[Extent], placements: dict[str, PlacedSegment] | None = None
@@ -79,6 +83,8 @@ class Reader:
             await cancel_all(task for task, _ in ahead)
 
     async def _make_room(self, step: _Step, held: list[int]) -> bool:
+        if not step.memory_bytes:
+            return not held
         if not held:
             await self._budget.take(step.memory_bytes)
             return True
@@ -96,7 +102,11 @@ class Reader:
             segment = placements[extent.segment].segment
             for stripe, spans in segment.locate(extent.start, extent.length):
                 placed, size = placements[extent.segment], sum(span.length for span in spans)
-                if any(self._fetcher.reluctance(placed, span.index) for span in spans):
+                if self._budget.is_tight:
+                    for span in spans:
+                        for piece in [span] if self._needs_decode(placed, [span]) else _slices(span):
+                            yield _Step(placed, stripe, [piece], 0)
+                elif self._needs_decode(placed, spans):
                     yield _Step(placed, stripe, spans, segment.width * stripe.block_bytes)  # One decode serves all.
                 elif size <= _STEP_BYTES:
                     yield _Step(placed, stripe, spans, size)
@@ -104,7 +114,20 @@ class Reader:
                     for span in spans:
                         yield _Step(placed, stripe, [span], span.length)
 
+    def _needs_decode(self, placed: PlacedSegment, spans: Sequence[Span]) -> bool:
+        return any(self._fetcher.reluctance(placed, span.index) for span in spans)
+
     async def _fetch(self, step: _Step, placements: dict[str, PlacedSegment]) -> list[Buffer]:
+        if step.memory_bytes or not self._needs_decode(step.placed, step.spans):
+            return await self._fetch_anywhere(step, placements)
+        size = step.placed.segment.width * step.stripe.block_bytes
+        await self._decodes.take(size)
+        try:
+            return await self._fetch_anywhere(step, placements)
+        finally:
+            self._decodes.give_back(size)
+
+    async def _fetch_anywhere(self, step: _Step, placements: dict[str, PlacedSegment]) -> list[Buffer]:
         try:
             return await self._fetcher.fetch(step.placed, step.stripe, step.spans)
         except TooFewChunksError:  # A slow reader's chunks may have moved since it looked them up.
@@ -119,3 +142,8 @@ class Reader:
         if len(found) < len(ids):
             raise UnavailableError("The object was deleted, and its space freed, while it was being read.")
         return found
+
+
+def _slices(span: Span) -> Iterator[Span]:
+    for start in range(0, span.length, _SMALL_BYTES):
+        yield Span(span.index, span.offset + start, min(_SMALL_BYTES, span.length - start))

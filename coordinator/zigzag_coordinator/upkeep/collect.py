@@ -9,22 +9,23 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 
-from zigzag_coordinator.catalog import garbage, nodes, passes, segments
+from zigzag_coordinator.catalog import garbage, nodes, passes, runs, segments
 from zigzag_coordinator.catalog.passes import COLLECT
-from zigzag_coordinator.catalog.records import Node, PlacedSegment
+from zigzag_coordinator.catalog.records import Node, PlacedSegment, origin_of
 from zigzag_coordinator.catalog.repairs import PARITIES
 from zigzag_coordinator.cluster.cluster import Cluster
 from zigzag_coordinator.objects.service import ObjectService
 from zigzag_coordinator.upkeep import compact
 from zigzag_coordinator.upkeep.pacer import Pacer
 from zigzag_coordinator.upkeep.pieces import MAX_PIECE_BYTES
+from zigzag_coordinator.upkeep.sweep import is_settled
 from zigzag_node.errors import ServiceError
 from zigzag_node.protocol.messages import Deletion
 from zigzag_node.runtime.logs import log, warn
 from zigzag_node.runtime.tasks import repeat
 
 _BATCH_SEGMENTS = 256
-_COMPACT_EVERY_S = 60
+_EVERY_S = 60
 _CATCH_UP_S = 5  # For the coordinators' reports and the backup to take in what has just become garbage.
 _SWEEP_PATIENCE_S = 600
 _BACKUP_PATIENCE_S = 10
@@ -34,6 +35,7 @@ class Collector:
     def __init__(self, cluster: Cluster, objects: ObjectService) -> None:
         self._cluster, self._catalog, self._objects = cluster, cluster.catalog, objects
         self._grace_s = cluster.settings.collect_grace
+        self._every_s = min(_EVERY_S, max(1, self._grace_s))
         self._pacer = Pacer(lambda: cluster.record.repair_rate)
         self._compacted_at = self._backup_had_room_at = time.monotonic()
         self._deleting = asyncio.Lock()
@@ -42,13 +44,17 @@ class Collector:
     async def run(self) -> None:
         """Side by side, so that a long compaction holds up no deletion."""
         tick_s = self._cluster.tick_s
-        await asyncio.gather(repeat("collect", self._delete_garbage, 2 * tick_s), repeat("compact", self._work, tick_s))
+        await asyncio.gather(
+            repeat("collect", self._delete_garbage, 2 * tick_s),
+            repeat("compact", self._work, tick_s),
+            repeat("abandon uploads", self._abandon_uploads, self._every_s),
+        )
 
     async def _work(self) -> None:
         state = await self._catalog.read(passes.get, COLLECT)
         if state.is_wanted or state.cursor is not None:
             await self._full_pass()
-        elif time.monotonic() - self._compacted_at > min(_COMPACT_EVERY_S, max(1, self._grace_s)):
+        elif time.monotonic() - self._compacted_at > self._every_s:
             await self._compact(made_before=time.time() - self._grace_s)  # Young objects often don't last.
 
     async def _full_pass(self) -> None:
@@ -63,7 +69,7 @@ class Collector:
             lambda: min(cluster.record.backed_up or 0, *(run.horizon for run in cluster.open_runs)) >= sequence,
             _CATCH_UP_S,
         )
-        await self._delete_garbage()
+        await asyncio.gather(self._delete_garbage(), self._abandon_uploads())
         now = time.time()
         await asyncio.gather(
             *(self._catalog.write(nodes.schedule_sweep, node, now) for node in cluster.membership.nodes)
@@ -114,6 +120,18 @@ class Collector:
             await self._cluster.client.delete(node.address, deletions)
             return [(deletion.segment, node.id) for deletion in deletions]
         return []
+
+    async def _abandon_uploads(self) -> None:
+        """Unfinished chunks that their writer couldn't take back: it died, or its last block overtook its request."""
+        client = self._cluster.client
+
+        async def abandon_on(node: Node) -> None:
+            with suppress(ServiceError):
+                if uploads := await client.list_uploads(node.address):
+                    known = await self._catalog.read(runs.find, {origin_of(chunk.segment)[0] for chunk in uploads})
+                    await client.abandon_uploads(node.address, [c for c in uploads if is_settled(c.segment, known)])
+
+        await asyncio.gather(*map(abandon_on, self._cluster.membership.up()))
 
     async def _compact(self, made_before: float) -> Counter[str]:
         counts, cursor = Counter[str](), ""

@@ -11,7 +11,7 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from zigzag_coordinator.catalog import garbage, repairs, runs, segments
+from zigzag_coordinator.catalog import garbage, repairs, segments
 from zigzag_coordinator.catalog.garbage import Inventory
 from zigzag_coordinator.catalog.records import Node, origin_of
 from zigzag_coordinator.catalog.runs import RunRecord
@@ -63,7 +63,6 @@ class Sweeper:
         try:
             if await self._sweep_stretch(sweep):
                 return True
-            await self._abandon_uploads(sweep)
         except ServiceError as error:
             warn("sweep failed", node=sweep.node.name, reason=str(error))
             sweep.next_at = time.time() + _RETRY_S
@@ -151,17 +150,6 @@ class Sweeper:
         if fault is None and await self._catalog.write(_adopt, spare, self._grace_s):
             log("chunk taken back", segment=spare.at.segment, index=spare.index, node=sweep.node.name)
         else:
-            self._come_back(sweep, max(self._grace_s, _RETRY_S))
-
-    async def _abandon_uploads(self, sweep: _Sweep) -> None:
-        """Those of a coordinator that died, or that gave up on this node."""
-        client, address = self._cluster.client, sweep.node.address
-        uploads = await client.list_uploads(address)
-        known = await self._catalog.read(runs.find, {origin_of(chunk.segment)[0] for chunk in uploads})
-        abandoned = [chunk for chunk in uploads if is_settled(chunk.segment, known)]
-        if abandoned:
-            await client.abandon_uploads(address, abandoned)
-        if len(abandoned) < len(uploads):
             self._come_back(sweep, max(self._grace_s, _RETRY_S))
 
     def _is_ripe(self, sweep: _Sweep, age_s: float) -> bool:

@@ -1,0 +1,107 @@
+"""Clients that stall, vanish, never read or send too much."""
+
+import socket
+from contextlib import ExitStack, suppress
+
+import pytest
+
+from tests.cluster.disks import unfinished_files, wait_only
+from tests.cluster.raw_http import Connection, object_path
+from tests.cluster.stock import assert_intact, stock
+from tests.harness import BUCKET, KIB, MIB, wait_for
+
+
+def read_to_end(connection):
+    """Everything that arrives until the server hangs up."""
+    received = bytearray()
+    with suppress(ConnectionError):
+        while piece := connection.socket.recv(MIB):
+            received += piece
+    return received
+
+
+def never_read(cluster, key):
+    connection = Connection(cluster)
+    connection.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 64 * KIB)
+    connection.send("GET", object_path(BUCKET, key))
+    return connection
+
+
+def stall_upload(cluster, sent_bytes):
+    connection = Connection(cluster)
+    connection.send("PUT", object_path(BUCKET, "stalled"), f"content-length: {100 * MIB}", body=bytes(sent_bytes))
+    return connection
+
+
+def test_clients_that_stall_at_any_point_are_dropped_and_leave_nothing(make_cluster):
+    cluster = make_cluster(stall_timeout=2, collect_grace=0, dead_after=6)
+    stock(cluster, 1, 24 * MIB)
+    with Connection(cluster) as silent, Connection(cluster) as mid_head, never_read(cluster, "object0") as deaf:
+        mid_head.socket.sendall(b"GET /v1/buckets HTTP/1.1\r\nhost: ")
+        assert deaf.socket.recv(12, socket.MSG_WAITALL) == b"HTTP/1.1 200"
+        cluster.client.delete(BUCKET, "object0")
+        with stall_upload(cluster, 9 * MIB) as mid_body:
+            assert mid_body.reply()[0] == 408
+        assert (read_to_end(silent), read_to_end(mid_head)) == (b"", b"")
+        wait_only(cluster, [])  # So the read has let go of its segment.
+        assert len(read_to_end(deaf)) < 24 * MIB
+    assert list(cluster.client.list(BUCKET)) == []
+
+
+@pytest.mark.slow
+def test_clients_that_vanish_give_their_memory_back(make_cluster):
+    cluster = make_cluster(buffer_memory=64 * MIB, dead_after=12)
+    objects = stock(cluster, 1, 16 * MIB)
+    for _ in range(20):  # Together they held several times what there is.
+        with stall_upload(cluster, 5 * MIB), never_read(cluster, "object0") as reader:
+            assert reader.socket.recv(12, socket.MSG_WAITALL) == b"HTTP/1.1 200"
+    wait_for(lambda: not unfinished_files(cluster), "the uploads to be abandoned")
+    assert_intact(cluster, objects | stock(cluster, 1, 16 * MIB, "after"))
+
+
+def test_too_much_is_refused_before_it_has_been_sent(shared_cluster, bucket):
+    with Connection(shared_cluster) as connection:
+        connection.send("PUT", object_path(bucket, "huge"), f"content-length: {(1 << 40) + 1}")
+        assert connection.reply()[0] == 413
+    with Connection(shared_cluster) as connection:
+        connection.socket.sendall(b"GET / HTTP/1.1\r\nx: " + b"x" * (64 * KIB))
+        assert connection.reply()[0] == 431
+
+
+def test_connections_past_the_limit_get_503_and_cost_no_node(make_cluster):
+    cluster = make_cluster(max_connections=24, dead_after=6)
+    objects = stock(cluster, 1)
+    with ExitStack() as stack:
+        for _ in range(24):
+            stack.enter_context(Connection(cluster))
+        with Connection(cluster) as one_more:
+            one_more.send("GET", "/v1/buckets")
+            reply = read_to_end(one_more)
+        assert reply.startswith(b"HTTP/1.1 503")
+        assert b"retry-after: 1\r\n" in reply
+        assert_intact(cluster, objects)  # On a connection that it already had.
+    wait_for(lambda: cluster.http.get("/v1/buckets").status_code == 200, "room for a connection")
+    assert "node dead" not in cluster.coordinator.log.read_text()
+
+
+def test_small_requests_are_served_beside_hundreds_of_stalled_clients(make_cluster):
+    cluster = make_cluster(stall_timeout=600, dead_after=60)
+    with ExitStack() as stack:
+        for _ in range(100):
+            stack.enter_context(Connection(cluster))
+            stack.enter_context(stall_upload(cluster, 300 * KIB))
+        assert_intact(cluster, stock(cluster, 2, KIB) | stock(cluster, 1, MIB, "larger"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("nodes_down", [0, 1])
+def test_large_reads_are_served_beside_clients_that_never_read(make_cluster, nodes_down):
+    cluster = make_cluster(stall_timeout=600, buffer_memory=64 * MIB, dead_after=60)
+    objects = stock(cluster, 1, 16 * MIB)
+    for node in cluster.holders("object0")[:nodes_down]:
+        node.kill()
+    with ExitStack() as stack:
+        for _ in range(40):  # Each would hold a block or more, and there is room for 24.
+            deaf = stack.enter_context(never_read(cluster, "object0"))
+            assert deaf.socket.recv(12, socket.MSG_WAITALL) == b"HTTP/1.1 200"
+        assert_intact(cluster, objects)
