@@ -57,8 +57,9 @@ def measure(requests: int) -> dict[str, list[float]]:
     with tempfile.TemporaryDirectory() as root:
         cluster = Cluster(root, dead_after=300, collect_grace=5, scrub_every=30)
         readings = {process.name: [] for process in cluster.processes}
-        with cluster, ThreadPoolExecutor(_CLIENTS) as pool:
-            users = [User(cluster.client, number) for number in range(_CLIENTS)]
+        client = Client(cluster.endpoint, cluster.access_key, cluster.secret_key)  # Unlike the harness's, it retries.
+        with cluster, client, ThreadPoolExecutor(_CLIENTS) as pool:
+            users = [User(client, number) for number in range(_CLIENTS)]
             each = requests // (_ROUNDS * _CLIENTS)
             print("requests", *(f"{name:>7}" for name in readings), "(MiB)")
             for number in range(1, _ROUNDS + 1):

@@ -93,6 +93,7 @@ def test_everything_comes_back_after_the_catalog_and_two_nodes_are_lost(make_clu
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(900)  # It starts some forty interpreters.
 def test_a_local_cluster_is_recovered_twice_in_a_row(zigzag, tmp_path):  # noqa: F811
     folder = tmp_path / "d"
     up = zigzag("up", "--dir", folder, "--port", free_port_range(8), "--dead-after", 6, "--buckets", BUCKET)
@@ -110,6 +111,21 @@ def test_a_local_cluster_is_recovered_twice_in_a_row(zigzag, tmp_path):  # noqa:
             up.cluster_file(folder)
             assert everything(client) == before
             wait_for(lambda: (s := client.cluster()).health == "healthy" and len(s.nodes) == 7, "repair", 120)
+
+
+@pytest.mark.slow
+def test_a_recovered_catalog_is_recovered_again_over_an_empty_one(make_cluster, recover):
+    cluster = make_cluster(collect_grace=0, dead_after=60)
+    for prefix in "first-", "second-":
+        before = fill(cluster.client, prefix)
+        destroy(cluster.coordinator)
+        if prefix == "second-":
+            cluster.coordinator.start()
+            wait_notice(cluster, "zigzag recover")
+            cluster.coordinator.kill()
+        succeeded(recover(cluster))
+        cluster.start()
+        assert everything(cluster.client) == before
 
 
 @pytest.mark.slow
