@@ -33,6 +33,7 @@ COMMANDS = {
     "recover": "zigzag_cli.recover:recover",
     "keys": "zigzag_cli.keys:app",
     "catalog": "zigzag_cli.catalog:app",
+    "bench": "zigzag_cli.bench:bench",
     "demo": "zigzag_cli.demo:demo",
 }
 

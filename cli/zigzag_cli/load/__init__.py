@@ -1,0 +1,1 @@
+"""The load generator of `zigzag bench` and of the benchmarks."""
