@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/installed
 
-.PHONY: install demo test test-slow test-compose compose-up compose-down lint format clean
+.PHONY: install demo bench test test-slow test-compose compose-up compose-down lint format clean
 
 install: $(INSTALLED)
 
@@ -14,6 +14,10 @@ $(INSTALLED): pyproject.toml constraints.txt $(wildcard codec/zigzag_codec/*.[ch
 
 demo: install
 	$(BIN)/zigzag demo $(FILES)
+
+# For example: make bench ARGS='--only small --rounds 5'
+bench: install
+	@$(BIN)/python -m benchmarks.store $(ARGS)
 
 test: install
 	$(BIN)/pytest -n 3 --dist loadfile --ignore tests/compose -m 'not slow'

@@ -57,14 +57,14 @@ def _report_from_inside(k: int, repair: str) -> None:
         victim = cluster.holder_of_every_role()
         chunks = [chunk for key in keys for chunk in cluster.client.layout(BUCKET, key).extents[0].chunks]
         lost = [chunk for chunk in chunks if chunk.node == victim.name]
-        before = _loopback_bytes()
+        before = loopback_bytes()
         counters = cluster.lose(victim).repair
-        wire_bytes = _loopback_bytes() - before
+        wire_bytes = loopback_bytes() - before
     indices, lost_bytes = sorted(chunk.index for chunk in lost), sum(chunk.bytes for chunk in lost)
     print(json.dumps(asdict(Traffic(k, indices, lost_bytes, wire_bytes, counters.bytes_downloaded))))
 
 
-def _loopback_bytes() -> int:
+def loopback_bytes() -> int:
     """Received bytes. On this interface they are the sent ones too."""
     rows = (line.partition(":") for line in Path("/proc/self/net/dev").read_text().splitlines())
     return next(int(counters.split()[0]) for name, _, counters in rows if name.strip() == "lo")

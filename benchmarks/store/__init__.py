@@ -1,0 +1,1 @@
+"""The whole store beside its peers. `python -m benchmarks.store --help` tells how to run it."""
