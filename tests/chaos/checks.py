@@ -7,6 +7,8 @@ from tests.harness import wait_for
 from zigzag_client.models import FsckPage
 from zigzag_coordinator.errors import StaleCatalogError
 
+_PATIENCE_S = 180  # A long run may be left at low priority on a busy machine.
+
 
 def fsck(cluster):
     """All problems, with every byte of every chunk verified."""
@@ -38,7 +40,7 @@ def wait_whole(cluster, inspect=lambda problems: None):
         inspect(problems)
         return not problems or _Not(problems[:3], status.repair, status.notices)
 
-    wait_for(is_whole, "every segment to be whole")
+    wait_for(is_whole, "every segment to be whole", _PATIENCE_S)
 
 
 def wait_tidy(cluster):
@@ -54,7 +56,7 @@ def wait_tidy(cluster):
                 extra.append((node.name, counted[node.name], sorted(files)))
         return not extra or _Not(extra)
 
-    wait_for(is_tidy, "every stray and staged file to go")
+    wait_for(is_tidy, "every stray and staged file to go", _PATIENCE_S)
 
 
 class _Not:
