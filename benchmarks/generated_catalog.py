@@ -36,7 +36,7 @@ def generate(database, size):
     with database.exclusive(patient=True) as connection:
         cluster.create_if_absent(connection)
         connection.execute(schema.cluster.update().values(segments=size.segments))
-        _fill(connection, schema.buckets, name=BUCKET)
+        _fill(connection, schema.buckets, name=BUCKET, settings="{}")
         add_nodes(connection, range(size.nodes), chunks=size.segments * _WIDTH // size.nodes)
 
         n = _numbers(size.segments)

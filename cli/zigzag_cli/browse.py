@@ -41,7 +41,7 @@ def ls(
 
 def _line(entry: Bucket | ObjectInfo | Prefix) -> str:
     if isinstance(entry, Bucket):
-        return f"{format_time(entry.created)}  {entry.name}"
+        return f"{format_time(entry.created)}  {entry.name}{'  (public)' if entry.public else ''}"
     if isinstance(entry, Prefix):
         return f"{'':19}  {'folder':>10}  {entry.key}"
     return f"{format_time(entry.modified)}  {format_size(entry.size):>10}  {entry.key}"

@@ -1,5 +1,6 @@
-"""`zigzag mb` and `zigzag rb`."""
+"""`zigzag mb`, `zigzag rb` and `zigzag public`."""
 
+from enum import StrEnum
 from typing import Annotated
 
 import typer
@@ -7,6 +8,11 @@ import typer
 from zigzag_cli.connection import DirOption, connect
 
 BucketArgument = Annotated[str, typer.Argument(help="The bucket's name.")]
+
+
+class Switch(StrEnum):
+    ON = "on"
+    OFF = "off"
 
 
 def mb(bucket: BucketArgument, directory: DirOption = None) -> None:
@@ -19,3 +25,13 @@ def rb(bucket: BucketArgument, directory: DirOption = None) -> None:
     """Remove an empty bucket."""
     with connect(directory) as client:
         client.delete_bucket(bucket.removesuffix("/"))
+
+
+def public(
+    bucket: BucketArgument,
+    state: Annotated[Switch, typer.Argument(help="`on` or `off`.", metavar="on|off")],
+    directory: DirOption = None,
+) -> None:
+    """Let anyone read and list a bucket's objects without a key, or stop that."""
+    with connect(directory) as client:
+        client.set_public(bucket.removesuffix("/"), state is Switch.ON)

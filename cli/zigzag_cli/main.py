@@ -24,6 +24,7 @@ COMMANDS = {
     "rm": "zigzag_cli.remove:rm",
     "mb": "zigzag_cli.buckets:mb",
     "rb": "zigzag_cli.buckets:rb",
+    "public": "zigzag_cli.buckets:public",
     "status": "zigzag_cli.status:status",
     "nodes": "zigzag_cli.nodes:app",
     "repair-rate": "zigzag_cli.nodes:repair_rate",

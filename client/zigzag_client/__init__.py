@@ -28,7 +28,17 @@ from zigzag_client._errors import (
 )
 from zigzag_client._listing import Prefix
 from zigzag_client._pieces import Progress
-from zigzag_client.models import Bucket, ClusterStatus, FsckPage, Layout, ObjectInfo, ObjectPage, PassStatus
+from zigzag_client.models import (
+    Bucket,
+    ClusterStatus,
+    FsckPage,
+    KeyInfo,
+    Layout,
+    NewKey,
+    ObjectInfo,
+    ObjectPage,
+    PassStatus,
+)
 
 __all__ = [
     "AccessDeniedError",
@@ -45,7 +55,9 @@ __all__ = [
     "InsufficientStorageError",
     "InvalidRangeError",
     "InvalidRequestError",
+    "KeyInfo",
     "Layout",
+    "NewKey",
     "NoSuchBucketError",
     "NoSuchKeyError",
     "NotFoundError",

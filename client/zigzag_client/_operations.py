@@ -4,14 +4,14 @@
 its driver, never on asyncio itself.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Literal
 
 from zigzag_client import _wire as wire
 from zigzag_client._download import AsyncReader, Download
-from zigzag_client._errors import NoSuchBucketError, NotFoundError, OutcomeUnknownError
+from zigzag_client._errors import NotFoundError, OutcomeUnknownError
 from zigzag_client._files import AtomicFile
 from zigzag_client._listing import Pager
 from zigzag_client._pieces import PIECE_SIZE_BYTES, Progress
@@ -20,15 +20,21 @@ from zigzag_client._settings import StrPath
 from zigzag_client._upload import Source, prepare_upload
 from zigzag_client.models import (
     Bucket,
+    BucketChange,
     BucketList,
     ClusterStatus,
     FsckPage,
+    KeyInfo,
+    KeyList,
+    KeyRequest,
     Layout,
+    NewKey,
     NodeChange,
     NodeStatus,
     ObjectInfo,
     ObjectPage,
     PassStatus,
+    Permission,
     RepairRate,
 )
 
@@ -45,15 +51,16 @@ class Operations:
 
     async def delete_bucket(self, bucket: str) -> None:
         """Delete the bucket, which must be empty."""
-        try:
-            await self._session.fetch(Call("DELETE", wire.bucket_path(bucket)))
-        except OutcomeUnknownError as error:
-            if not isinstance(error.__cause__, NoSuchBucketError):  # Gone is what was asked for.
-                raise
+        await self._remove(wire.bucket_path(bucket))
 
     async def buckets(self) -> list[Bucket]:
-        """Every bucket, by name."""
+        """Every bucket that the key is for, by name."""
         return (await self._json(BucketList, Call("GET", "/v1/buckets"))).buckets
+
+    async def set_public(self, bucket: str, public: bool) -> Bucket:
+        """Let anyone read and list the bucket's objects without a key, or stop that."""
+        body = wire.json_body(BucketChange, public=public)
+        return await self._json(Bucket, await self._json_call("PATCH", wire.bucket_path(bucket), body))
 
     async def put(
         self,
@@ -175,6 +182,21 @@ class Operations:
         """The object's extents, and the node that holds each of their chunks."""
         return await self._json(Layout, Call("GET", wire.object_path(bucket, key, "layout")))
 
+    async def create_key(
+        self, permission: Permission, *, buckets: Sequence[str] | None = None, name: str = ""
+    ) -> NewKey:
+        """Make a key, for these buckets or for all. Its secret can't be had again."""
+        body = wire.json_body(KeyRequest, permission=permission, buckets=buckets, name=name)
+        return await self._json(NewKey, await self._json_call("POST", "/v1/keys", body))
+
+    async def keys(self) -> list[KeyInfo]:
+        """Every key, oldest first, without the secrets."""
+        return (await self._json(KeyList, Call("GET", "/v1/keys"))).keys
+
+    async def revoke_key(self, access_key: str) -> None:
+        """Delete the key. The URLs that it has signed stop working too."""
+        await self._remove(wire.key_path(access_key))
+
     async def cluster(self) -> ClusterStatus:
         """The cluster's health, nodes and repair counters."""
         return await self._json(ClusterStatus, Call("GET", "/v1/cluster"))
@@ -193,11 +215,7 @@ class Operations:
 
     async def remove_node(self, name: str) -> None:
         """Remove a node that is drained, or down. What it still holds is rebuilt."""
-        try:
-            await self._session.fetch(Call("DELETE", wire.node_path(name)))
-        except OutcomeUnknownError as error:
-            if not isinstance(error.__cause__, NotFoundError):  # Gone is what was asked for.
-                raise
+        await self._remove(wire.node_path(name))
 
     async def set_repair_rate(self, bytes_per_s: int | None) -> None:
         """Bound the traffic of repair, draining and rebalancing, in the whole cluster. None or 0 lifts the bound."""
@@ -223,6 +241,13 @@ class Operations:
             await self._session.driver.sleep(_PASS_POLL_S)
             state = getattr(await self.cluster(), name)
         return state
+
+    async def _remove(self, path: str) -> None:
+        try:
+            await self._session.fetch(Call("DELETE", path))
+        except OutcomeUnknownError as error:
+            if not isinstance(error.__cause__, NotFoundError):  # Gone is what was asked for.
+                raise
 
     async def _change_node(self, name: str, **change: float) -> NodeStatus:
         body = wire.json_body(NodeChange, **change)

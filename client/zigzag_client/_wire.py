@@ -63,6 +63,12 @@ def node_path(name: str) -> str:
     return f"/v1/cluster/nodes/{_path_component(name)}"
 
 
+def key_path(access_key: str) -> str:
+    if not access_key:
+        raise errors.InvalidRequestError("An access key can't be empty.")
+    return f"/v1/keys/{_path_component(access_key)}"
+
+
 def query(**parameters: str | int | None) -> str:
     given = {name: _utf8(str(value)) for name, value in parameters.items() if value is not None}
     return f"?{urlencode(given, quote_via=quote)}"

@@ -13,6 +13,7 @@ METADATA_HEADER_PREFIX = "x-zigzag-meta-"
 REQUEST_ID_HEADER = "x-request-id"
 
 Health = Literal["healthy", "degraded", "critical", "unavailable"]
+Permission = Literal["read", "write", "admin"]
 NodeState = Literal["up", "suspect", "dead"]
 
 
@@ -28,10 +29,44 @@ class ErrorBody(_Model):
 class Bucket(_Model):
     name: str
     created: datetime
+    public: bool = Field(default=False, description="Anyone may read and list its objects, without a key.")
+
+
+class BucketChange(_Model):
+    """What is left out stays as it is."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    public: bool | None = None
 
 
 class BucketList(_Model):
     buckets: list[Bucket]
+
+
+class KeyRequest(_Model):
+    model_config = ConfigDict(extra="forbid")  # A misspelt `buckets` must not make a key to every bucket.
+
+    name: str = Field(default="", max_length=128, description="A note of what the key is for.")
+    permission: Permission = Field(description="`write` includes `read`, and `admin` also manages the cluster.")
+    buckets: list[str] | None = Field(default=None, min_length=1, max_length=1000, description="Null for all.")
+
+
+class KeyInfo(_Model):
+    access_key: str
+    name: str
+    permission: Permission
+    buckets: list[str] | None = Field(description="Null for all.")
+    root: bool
+    created: datetime
+
+
+class NewKey(KeyInfo):
+    secret_key: str = Field(repr=False, description="Shown only this once.")
+
+
+class KeyList(_Model):
+    keys: list[KeyInfo]
 
 
 class ObjectInfo(_Model):

@@ -31,6 +31,28 @@ class BadDigestError(ServiceError):
     status, code = 400, "BadDigest"
 
 
+class InvalidTagError(ServiceError):
+    status, code = 400, "InvalidTag"
+
+
+class InvalidRequestError(ServiceError):
+    """Each argument is well formed, but they don't go together."""
+
+    status, code = 400, "InvalidRequest"
+
+
+class InvalidPartError(ServiceError):
+    status, code = 400, "InvalidPart"
+
+
+class InvalidPartOrderError(ServiceError):
+    status, code = 400, "InvalidPartOrder"
+
+
+class EntityTooSmallError(ServiceError):
+    status, code = 400, "EntityTooSmall"
+
+
 class AccessDeniedError(ServiceError):
     status, code = 403, "AccessDenied"
 
@@ -49,6 +71,20 @@ class NoSuchKeyError(ServiceError):
     def __init__(self, bucket: str, key: str) -> None:
         self.bucket, self.key = bucket, key
         super().__init__(f"There is no object {key!r} in bucket {bucket!r}.")
+
+
+class NoSuchUploadError(ServiceError):
+    status, code = 404, "NoSuchUpload"
+
+    def __init__(self, upload_id: str) -> None:
+        super().__init__(f"This key has no upload {upload_id[:80]!r}. It may have been completed, aborted or expired.")
+
+
+class NoSuchAccessKeyError(ServiceError):
+    status, code = 404, "NoSuchAccessKey"
+
+    def __init__(self, access_key: str) -> None:
+        super().__init__(f"There is no access key {access_key[:80]!r}.")
 
 
 class NoSuchNodeError(ServiceError):
@@ -82,6 +118,11 @@ class UnavailableError(ServiceError):
 
 class SlowDownError(UnavailableError):
     code = "SlowDown"
+
+
+class ObjectReplacedError(UnavailableError):
+    def __init__(self, key: str) -> None:
+        super().__init__(f"The object {key!r} changed while this request was reading it. Try again.")
 
 
 class CatalogUnavailableError(UnavailableError):

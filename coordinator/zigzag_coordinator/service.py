@@ -18,7 +18,9 @@ from zigzag_coordinator.cluster.cluster import Cluster
 from zigzag_coordinator.frontends.app import create_app
 from zigzag_coordinator.frontends.backend import Backend
 from zigzag_coordinator.frontends.keyring import Keyring
+from zigzag_coordinator.objects.copies import Copies
 from zigzag_coordinator.objects.limits import check_bucket_name
+from zigzag_coordinator.objects.multipart import Multipart
 from zigzag_coordinator.objects.service import ObjectService
 from zigzag_coordinator.objects.upload import encode_stripe
 from zigzag_coordinator.settings import CoordinatorSettings
@@ -56,7 +58,14 @@ async def _application(settings: CoordinatorSettings, secret: str) -> AsyncItera
             await catalog.write(_apply_settings, settings, vault)
             objects, admission = ObjectService(cluster), Admission(cluster)
             backend = Backend(
-                cluster, objects, Admin(cluster, admission), admission, Keyring(catalog, vault), Signer(secret)
+                cluster,
+                objects,
+                Multipart(cluster, objects),
+                Copies(cluster, objects),
+                Admin(cluster, admission),
+                admission,
+                Keyring(cluster, vault),
+                Signer(secret),
             )
             async with background(run_jobs(cluster, jobs(cluster, objects))):
                 yield create_app(backend)

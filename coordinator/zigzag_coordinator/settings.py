@@ -17,6 +17,12 @@ class CoordinatorSettings(ServiceSettings):
     access_key: str | None = Field(None, description="The root access key. Generated if it was never given.")
     secret_key: SecretStr | None = Field(None, description="The root secret key. Generated if it was never given.")
     buckets: str = Field("", description="Buckets to make at start, with commas between.")
+    domain: str | None = Field(
+        None, pattern=r"^[\w-]+(\.[\w-]+)*$", description="Take the host BUCKET.DOMAIN for that bucket, over S3."
+    )
+    upload_expiry: float = Field(
+        7 * 86400, gt=0, description="Seconds without a new part after which a multipart upload is aborted."
+    )
     dead_after: float = Field(300, gt=0, description="Seconds of silence after which a node's chunks are rebuilt.")
     repair: Literal["optimal", "full"] = Field(
         "optimal", description="`full` rebuilds from k whole chunks, as Reed-Solomon does, for comparison."

@@ -1,4 +1,4 @@
-"""Contents: ordered lists of extents. An object points at one.
+"""Contents: ordered lists of extents. An object points at one, and so does each part of an upload.
 
 Invariant: a segment's live bytes are the sum of the lengths of its extents. Every change of extents goes through here.
 """
@@ -6,7 +6,7 @@ Invariant: a segment's live bytes are the sum of the lengths of its extents. Eve
 import secrets
 import time
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 
 from sqlalchemy import Connection, bindparam, func, select
 
@@ -23,26 +23,29 @@ _IN_RANGE = (
     .where(extents.c.position < bindparam("end"))
     .order_by(extents.c.position)
 )
-_LENGTHS = select(extents.c.segment, extents.c.length).where(_OF_CONTENT)
+_WHOLE = select(extents.c.segment, extents.c.start, extents.c.length).where(_OF_CONTENT).order_by(extents.c.position)
+
+
+def new_name() -> str:
+    return f"{time.time_ns() // 1000:014x}{secrets.token_hex(5)}"  # In order of time, so that inserts stay local.
 
 
 def create(tx: Transaction, parts: Iterable[Extent]) -> str:
-    content = f"{time.time_ns() // 1000:014x}{secrets.token_hex(5)}"  # In order of time, so that inserts stay local.
-    rows, position, used = [], 0, Counter[str]()
-    for extent in parts:
-        rows.append({"content": content, "position": position, **extent._asdict()})
-        position += extent.length
-        used[extent.segment] += extent.length
-    tx.insert(extents, *rows)
-    segments.reference(tx, used)
+    content = new_name()
+    segments.reference(tx, _insert(tx, content, parts))
     return content
 
 
-def release(tx: Transaction, content: str) -> None:
+def concatenate(tx: Transaction, content: str, sources: Sequence[str]) -> None:
+    """Make a new content of others, which cease to be. No segment's live bytes change."""
+    _insert(tx, content, [extent for source in sources for extent in _remove(tx, source)])
+
+
+def release(tx: Transaction, *contents: str) -> None:
     freed = Counter[str]()
-    for segment, length in tx.connection.execute(_LENGTHS, {"content": content}):
-        freed[segment] -= length
-    tx.delete(extents, content=content)
+    for content in contents:
+        for extent in _remove(tx, content):
+            freed[extent.segment] -= extent.length
     segments.reference(tx, freed)
 
 
@@ -75,3 +78,20 @@ def rewrite(tx: Transaction, old: Collection[Use], new: Iterable[Use]) -> None:
         used[use.extent.segment] += use.extent.length
     tx.insert(extents, *({"content": use.content, "position": use.position, **use.extent._asdict()} for use in joined))
     segments.reference(tx, used)
+
+
+def _insert(tx: Transaction, content: str, parts: Iterable[Extent]) -> Counter[str]:
+    """Returns how many bytes of each segment the content uses."""
+    rows, position, used = [], 0, Counter[str]()
+    for extent in parts:
+        rows.append({"content": content, "position": position, **extent._asdict()})
+        position += extent.length
+        used[extent.segment] += extent.length
+    tx.insert(extents, *rows)
+    return used
+
+
+def _remove(tx: Transaction, content: str) -> list[Extent]:
+    removed = [Extent(*row) for row in tx.connection.execute(_WHOLE, {"content": content})]
+    tx.delete(extents, content=content)
+    return removed

@@ -11,7 +11,7 @@ from zigzag_coordinator.catalog.objects import COLUMNS, from_row
 from zigzag_coordinator.catalog.records import StoredObject
 from zigzag_coordinator.catalog.schema import objects
 
-_PAST = b"\xff"  # No UTF-8 holds this byte, so prefix + _PAST sorts just after every key with that prefix.
+PAST = b"\xff"  # No UTF-8 holds this byte, so prefix + PAST sorts just after every key with that prefix.
 _FIRST_BATCH = 8
 _ROWS = (
     select(*COLUMNS)
@@ -48,7 +48,7 @@ def _walk(
     """The objects and common prefixes that sort after `after`."""
     low, count = max(prefix, after + b"\0"), _FIRST_BATCH if delimiter else most
     while True:
-        rows = connection.execute(_ROWS, {"bucket": bucket, "low": low, "high": prefix + _PAST, "count": count}).all()
+        rows = connection.execute(_ROWS, {"bucket": bucket, "low": low, "high": prefix + PAST, "count": count}).all()
         hidden = 0
         for row in rows:
             key = row[0]
@@ -56,7 +56,7 @@ def _walk(
                 hidden += 1
             elif delimiter and (cut := key.find(delimiter, len(prefix))) >= 0:
                 common = key[: cut + len(delimiter)]
-                low = common + _PAST
+                low = common + PAST
                 if common > after:
                     yield common.decode()
             else:

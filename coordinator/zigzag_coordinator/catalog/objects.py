@@ -4,15 +4,23 @@ Invariant: an object changes in one transaction, and a reader gets the metadata 
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pydantic import TypeAdapter
 from sqlalchemy import Connection, Executable, and_, bindparam, select
 
-from zigzag_coordinator.catalog import buckets, contents, schema, segments
+from zigzag_coordinator.catalog import buckets, contents, part_lists, schema, segments
 from zigzag_coordinator.catalog.database import snapshot
-from zigzag_coordinator.catalog.records import Attributes, Extent, PlacedSegment, StoredObject, cut_extents
+from zigzag_coordinator.catalog.records import (
+    Attributes,
+    Checksum,
+    Extent,
+    Part,
+    PlacedSegment,
+    StoredObject,
+    cut_extents,
+)
 from zigzag_coordinator.catalog.schema import chunks, extents, objects
 from zigzag_coordinator.catalog.transaction import Transaction
 from zigzag_coordinator.errors import NoSuchKeyError
@@ -49,10 +57,17 @@ class Located:
 
 
 def from_row(row: Sequence[Any]) -> StoredObject:
-    key, content, size, etag, crc64, modified_at, attributes = row
-    return StoredObject(
-        key.decode(), content, size, etag, int(crc64, 16), modified_at, _ATTRIBUTES.validate_json(attributes)
-    )
+    key, content, size, etag, crc64, modified_at, attributes, checksum, part_count = row
+    described = attributes_from_json(attributes), Checksum.from_column(checksum), part_count
+    return StoredObject(key.decode(), content, size, etag, int(crc64, 16), modified_at, *described)
+
+
+def attributes_from_json(text: str) -> Attributes:
+    return _ATTRIBUTES.validate_json(text)
+
+
+def attributes_to_json(attributes: Attributes) -> str:
+    return _ATTRIBUTES.dump_json(attributes, exclude_defaults=True).decode()
 
 
 def find(connection: Connection, bucket: str, key: str) -> StoredObject | None:
@@ -67,6 +82,14 @@ def get(connection: Connection, bucket: str, key: str) -> StoredObject:
     if (stored := find(connection, bucket, key)) is None:
         raise NoSuchKeyError(bucket, key)
     return stored
+
+
+def get_with_parts(
+    connection: Connection, bucket: str, key: str, after: int, limit: int
+) -> tuple[StoredObject, list[Part]]:
+    with snapshot(connection):
+        stored = get(connection, bucket, key)
+        return stored, part_lists.page(connection, stored.content, after, limit)
 
 
 def locate(connection: Connection, bucket: str, key: str, choose: Choice) -> Located:
@@ -94,18 +117,42 @@ def put(
     crc64: int,
     attributes: Attributes,
     guard: Guard,
+    checksum: Checksum | None = None,
 ) -> StoredObject:
     old = find(tx.connection, bucket, key)
     guard(old)
     size = sum(extent.length for extent in parts)
-    stored = StoredObject(key, contents.create(tx, parts), size, etag, crc64, tx.now, attributes)
-    where = {"bucket": bucket, "key": key.encode()}
+    stored = StoredObject(key, contents.create(tx, parts), size, etag, crc64, tx.now, attributes, checksum)
+    return save(tx, bucket, old, stored)
+
+
+def copy(tx: Transaction, source: StoredObject, bucket: str, key: str, guard: Guard) -> StoredObject:
+    """Store an object like `source`, which shares its bytes. `source` must have been read in this transaction."""
+    old = find(tx.connection, bucket, key)
+    guard(old)
+    content = contents.create(tx, contents.read(tx.connection, source.content, 0, source.size))
+    if source.part_count:
+        part_lists.create(tx, content, part_lists.page(tx.connection, source.content, 0, source.part_count))
+    return save(tx, bucket, old, replace(source, key=key, content=content, modified_at=tx.now))
+
+
+def set_tags(tx: Transaction, bucket: str, key: str, tags: dict[str, str]) -> None:
+    old = get(tx.connection, bucket, key)
+    save(tx, bucket, old, replace(old, attributes=replace(old.attributes, tags=tags)))
+
+
+def save(tx: Transaction, bucket: str, old: StoredObject | None, new: StoredObject) -> StoredObject:
+    """Put `new` in the place of `old`, and let go of what only `old` used."""
+    where = {"bucket": bucket, "key": new.key.encode()}
     if old is None:
-        tx.insert(objects, where | _values(stored))
-    else:
-        tx.update(objects, where, **_values(stored))
-        contents.release(tx, old.content)
-    return stored
+        tx.insert(objects, where | _values(new))
+        return new
+    tx.update(objects, where, **_values(new))
+    if old.content != new.content:
+        _release(tx, old)
+    elif old.part_count and not new.part_count:
+        part_lists.release(tx, old.content)
+    return new
 
 
 def delete(tx: Transaction, bucket: str, key: str, guard: Guard) -> None:
@@ -113,7 +160,7 @@ def delete(tx: Transaction, bucket: str, key: str, guard: Guard) -> None:
     guard(old)
     if old is not None:
         tx.delete(objects, bucket=bucket, key=key.encode())
-        contents.release(tx, old.content)
+        _release(tx, old)
 
 
 def segments_of(parts: Iterable[Extent]) -> list[str]:
@@ -125,6 +172,12 @@ def _look_up(connection: Connection, query: Executable, bucket: str, key: str) -
     return [] if "\0" in bucket else connection.execute(query, {"bucket": bucket, "key": key.encode()}).all()
 
 
+def _release(tx: Transaction, stored: StoredObject) -> None:
+    contents.release(tx, stored.content)
+    if stored.part_count:
+        part_lists.release(tx, stored.content)
+
+
 def _values(stored: StoredObject) -> dict[str, Any]:
     return {
         "content": stored.content,
@@ -132,5 +185,7 @@ def _values(stored: StoredObject) -> dict[str, Any]:
         "etag": stored.etag,
         "crc64": f"{stored.crc64:016x}",
         "modified_at": stored.modified_at,
-        "attributes": _ATTRIBUTES.dump_json(stored.attributes, exclude_defaults=True).decode(),
+        "attributes": attributes_to_json(stored.attributes),
+        "checksum": Checksum.to_column(stored.checksum),
+        "part_count": stored.part_count,
     }

@@ -87,6 +87,27 @@ class Attributes:
 
     content_type: str = DEFAULT_CONTENT_TYPE
     metadata: dict[str, str] = field(default_factory=dict)
+    headers: dict[str, str] = field(default_factory=dict)  # Cache-Control and its kind, by lower-case name.
+    tags: dict[str, str] = field(default_factory=dict)
+
+
+class Checksum(NamedTuple):
+    """A checksum of the client's choosing, as S3 writes it."""
+
+    algorithm: str
+    value: str  # Base64. A composite, which is the checksum of the parts' checksums, ends in `-` and their count.
+
+    @property
+    def composite(self) -> bool:
+        return "-" in self.value
+
+    @staticmethod
+    def from_column(text: str | None) -> "Checksum | None":
+        return Checksum(*text.split(":")) if text else None
+
+    @staticmethod
+    def to_column(checksum: "Checksum | None") -> str | None:
+        return ":".join(checksum) if checksum else None
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,12 +119,78 @@ class StoredObject:
     crc64: int
     modified_at: float
     attributes: Attributes
+    checksum: Checksum | None = None
+    part_count: int | None = None  # If it was put together from parts.
+
+
+@dataclass(frozen=True, slots=True)
+class Part:
+    """A part of an object. They are numbered from 1, without gaps."""
+
+    number: int
+    position: int
+    size: int
+    checksum: Checksum | None
+
+    @property
+    def span(self) -> range:
+        return range(self.position, self.position + self.size)
+
+
+@dataclass(frozen=True, slots=True)
+class UploadName:
+    """A multipart upload is found only by all three, so that a key to one bucket reaches no upload of another."""
+
+    bucket: str
+    key: str
+    id: str
+
+
+@dataclass(frozen=True, slots=True)
+class Upload:
+    name: UploadName
+    created_at: float
+    attributes: Attributes
+    algorithm: str | None  # Of the checksum that each part and the object get.
+    composite: bool
+
+
+@dataclass(frozen=True, slots=True)
+class UploadedPart:
+    number: int
+    content: str
+    size: int
+    etag: str
+    crc64: int
+    modified_at: float
+    checksum: Checksum | None
+
+
+@dataclass(frozen=True, slots=True)
+class CorsRule:
+    origins: tuple[str, ...]
+    methods: tuple[str, ...]
+    headers: tuple[str, ...] = ()
+    exposed: tuple[str, ...] = ()
+    max_age_s: int | None = None
+    id: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class BucketSettings:
+    """Stored as JSON, so a new setting needs only a default."""
+
+    public: bool = False
+    region: str = ""  # Only a label: what an S3 client called it.
+    cors: tuple[CorsRule, ...] = ()
+    tags: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, slots=True)
 class Bucket:
     name: str
     created_at: float
+    settings: BucketSettings
 
 
 @dataclass(frozen=True, slots=True)

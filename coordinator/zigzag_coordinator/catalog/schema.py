@@ -115,10 +115,13 @@ keys = _table(
     _key("access_key"),
     _required("sealed_secret", LargeBinary),
     _required("root", Boolean),
+    _required("name", Text),
+    _required("permission", Text),
+    Column("buckets", Text),  # Names, with spaces between. Null for every bucket.
     _required("created_at", Double),
 )
 
-buckets = _table("buckets", _key("name"), _required("created_at", Double))
+buckets = _table("buckets", _key("name"), _required("created_at", Double), _required("settings", Text))  # JSON.
 
 # The current version of each object. Its bytes are the extents of its `content`.
 objects = _table(
@@ -131,7 +134,46 @@ objects = _table(
     _required("crc64", Text),
     _required("modified_at", Double),
     _required("attributes", Text),  # JSON.
+    Column("checksum", Text),
+    Column("part_count", BigInteger),  # Null unless it has rows in `parts`.
     Index("objects_by_content", "content"),
+)
+
+# Where the parts lie in a content that was put together from some.
+parts = _table(
+    "parts",
+    _key("content"),
+    _key("number", BigInteger),
+    _required("position", BigInteger),
+    _required("size", BigInteger),
+    Column("checksum", Text),
+)
+
+# Multipart uploads that are under way.
+uploads = _table(
+    "uploads",
+    _key("id"),
+    _required("bucket", Name),
+    _required("key", LargeBinary),
+    _required("created_at", Double),
+    _required("touched_at", Double),  # When it last got a part.
+    _required("attributes", Text),  # JSON.
+    Column("algorithm", Text),
+    _required("composite", Boolean),
+    Index("uploads_by_key", "bucket", "key", "id"),
+    Index("uploads_by_age", "touched_at"),
+)
+
+upload_parts = _table(
+    "upload_parts",
+    _key("upload"),
+    _key("number", BigInteger),
+    _required("content", Name),
+    _required("size", BigInteger),
+    _required("etag", Text),
+    _required("crc64", Text),
+    _required("modified_at", Double),
+    Column("checksum", Text),
 )
 
 extents = _table(

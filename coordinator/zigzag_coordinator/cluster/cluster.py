@@ -1,9 +1,10 @@
 """This coordinator's view of the cluster, and the tick that keeps it and the catalog in step."""
 
 import asyncio
-from collections.abc import AsyncIterator, Collection
+from collections.abc import AsyncIterator, Callable, Collection
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
+from typing import Concatenate, ParamSpec, TypeVar
 
 from zigzag_coordinator.catalog import cluster as cluster_row
 from zigzag_coordinator.catalog import nodes, runs, segments
@@ -22,6 +23,9 @@ from zigzag_node.protocol.client import NodeClient
 from zigzag_node.protocol.messages import Heartbeat, Witness
 from zigzag_node.runtime.logs import log, warn
 from zigzag_node.runtime.tasks import background, repeat
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _RUN_PATIENCE_TICKS = 20  # For another coordinator's report, before its run is closed.
 _GAP_TICKS = 3  # Without news, before nodes are given time to reach another coordinator.
@@ -71,6 +75,12 @@ class Cluster:
     def require_current_catalog(self) -> None:
         if self.record.stale:
             raise StaleCatalogError
+
+    async def edit(self, operation: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
+        """Make a client's change to the catalog, once the catalog is known to be current."""
+        await self.ready()
+        self.require_current_catalog()
+        return await self.catalog.write(operation, *args, **kwargs)
 
     @property
     def witness(self) -> Witness | None:

@@ -5,15 +5,26 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from zigzag_coordinator.frontends.backend import Backend
 from zigzag_coordinator.frontends.internal import create_internal_app
 from zigzag_coordinator.frontends.native.app import create_native_app, render_error
+from zigzag_coordinator.frontends.s3 import errors as s3_errors
+from zigzag_coordinator.frontends.s3.app import create_s3_app
+from zigzag_coordinator.frontends.s3.request import bucket_of_host
 from zigzag_node.protocol.messages import HEARTBEAT_PATH
 from zigzag_node.runtime.requests import RequestScope
+
+_RESERVED = ("/v1/", "/ui/")  # Too short to name buckets.
 
 
 def create_app(backend: Backend) -> ASGIApp:
     internal = RequestScope(create_internal_app(backend.signer, backend.admission.heartbeat))
     native = RequestScope(create_native_app(backend), render_error)
+    s3, domain = RequestScope(create_s3_app(backend), s3_errors.render_error), backend.cluster.settings.domain
+
+    def choose(scope: Scope) -> ASGIApp:
+        if not f"{scope['path']}/".startswith(_RESERVED) or bucket_of_host(scope, domain):
+            return s3
+        return internal if scope["path"] == HEARTBEAT_PATH else native
 
     async def dispatch(scope: Scope, receive: Receive, send: Send) -> None:
-        await (internal if scope["path"] == HEARTBEAT_PATH else native)(scope, receive, send)
+        await choose(scope)(scope, receive, send)
 
     return dispatch

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from zigzag_coordinator.cluster.admission import Admission
 from zigzag_coordinator.cluster.cluster import Cluster
 from zigzag_coordinator.frontends.keyring import Keyring
+from zigzag_coordinator.objects.copies import Copies
+from zigzag_coordinator.objects.multipart import Multipart
 from zigzag_coordinator.objects.service import ObjectService
 from zigzag_coordinator.upkeep.admin import Admin
 from zigzag_node.protocol.signing import Signer
@@ -14,6 +16,8 @@ from zigzag_node.protocol.signing import Signer
 class Backend:
     cluster: Cluster
     objects: ObjectService
+    multipart: Multipart
+    copies: Copies
     admin: Admin
     admission: Admission
     keyring: Keyring

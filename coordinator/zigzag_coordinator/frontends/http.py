@@ -1,6 +1,7 @@
 """The parts of HTTP that both APIs speak alike: paths, conditions, ranges and replies with an object's bytes."""
 
 import re
+from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -54,10 +55,17 @@ def to_header(text: str) -> str:
     return text.encode().decode("latin-1")
 
 
+def join_repeated(headers: Headers) -> dict[str, str]:
+    values = defaultdict[str, list[str]](list)
+    for name, value in headers.items():
+        values[name].append(value)
+    return {name: ",".join(found) for name, found in values.items()}
+
+
 def prefixed_headers(headers: Headers, prefix: str) -> dict[str, str]:
     """The headers with this prefix, without it. Repeated ones are joined with commas."""
-    names = dict.fromkeys(name for name in headers if name.startswith(prefix))
-    return {name.removeprefix(prefix): from_header(name, ",".join(headers.getlist(name))) for name in names}
+    found = {name: value for name, value in join_repeated(headers).items() if name.startswith(prefix)}
+    return {name.removeprefix(prefix): from_header(name, value) for name, value in found.items()}
 
 
 def parse_conditions(headers: Headers, prefix: str = "") -> Conditions:

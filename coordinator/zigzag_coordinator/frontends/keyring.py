@@ -1,26 +1,48 @@
-"""Finds the key that a request names. It is remembered briefly, so a change reaches every coordinator in a second."""
+"""The access keys. One that is found is remembered briefly, so a revocation reaches other coordinators in a second."""
 
 import time
 
 from zigzag_coordinator.catalog import keys
-from zigzag_coordinator.catalog.catalog import Catalog
-from zigzag_coordinator.catalog.keys import Key, Vault
+from zigzag_coordinator.catalog.keys import Grant, Key, KeyRecord, Vault
+from zigzag_coordinator.cluster.cluster import Cluster
+from zigzag_coordinator.objects.limits import CONTROL, check_bucket_name
+from zigzag_node.errors import InvalidArgumentError
 
 _REMEMBER_S = 1.0
 
 
 class Keyring:
-    def __init__(self, catalog: Catalog, vault: Vault) -> None:
-        self._catalog, self._vault = catalog, vault
+    def __init__(self, cluster: Cluster, vault: Vault) -> None:
+        self._cluster, self._catalog, self._vault = cluster, cluster.catalog, vault
         self._known: dict[str, tuple[Key, float]] = {}  # Only keys that exist, so strangers can't fill it.
 
     async def find(self, access_key: str) -> Key | None:
-        key, read_at = self._known.get(access_key, (None, 0.0))
+        known = self._known  # A revocation replaces it, so a look-up that was under way then is not remembered.
+        key, read_at = known.get(access_key, (None, 0.0))
         if key is None or time.monotonic() - read_at > _REMEMBER_S:
             read_at = time.monotonic()
             key = await self._catalog.read(keys.find, self._vault, access_key) if access_key.isprintable() else None
             if key:
-                self._known[access_key] = key, read_at
+                known[access_key] = key, read_at
             else:
-                self._known.pop(access_key, None)
+                known.pop(access_key, None)
         return key
+
+    async def every(self) -> list[KeyRecord]:
+        return await self._catalog.read(keys.every)
+
+    async def create(self, name: str, grant: Grant) -> tuple[KeyRecord, Key]:
+        if CONTROL.search(name):
+            raise InvalidArgumentError("A key's name can't have a control character.")
+        if grant.permission == "admin" and grant.buckets is not None:
+            raise InvalidArgumentError("An admin key can make other keys, so it can't be held to some buckets.")
+        for bucket in grant.buckets or ():
+            check_bucket_name(bucket)
+        key = keys.generate(grant)
+        return await self._cluster.edit(keys.create, self._vault, key, name), key
+
+    async def revoke(self, access_key: str) -> None:
+        try:
+            await self._cluster.edit(keys.revoke, access_key)
+        finally:  # A write that fails may still have been committed.
+            self._known = {}

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from zigzag_coordinator.catalog.records import StoredObject
-from zigzag_coordinator.errors import InvalidRangeError, NotModifiedError, PreconditionFailedError
+from zigzag_coordinator.errors import InvalidRangeError, NotModifiedError, ObjectReplacedError, PreconditionFailedError
 
 ANY = "*"
 
@@ -53,6 +53,12 @@ class ByteRange:
         if not span:
             raise InvalidRangeError(size)
         return span
+
+
+def require_same_bytes(seen: StoredObject, current: StoredObject) -> None:
+    """For a request that looks at an object twice."""
+    if (seen.content, seen.etag) != (current.content, current.etag):
+        raise ObjectReplacedError(current.key)
 
 
 def _matches(etags: frozenset[str] | None, current: StoredObject) -> bool:

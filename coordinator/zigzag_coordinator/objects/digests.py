@@ -4,6 +4,7 @@ from awscrt.checksums import crc64nvme
 from xxhash import xxh3_128
 
 from zigzag_codec import Buffer
+from zigzag_coordinator.catalog.records import Checksum
 from zigzag_coordinator.errors import BadDigestError
 
 
@@ -31,3 +32,8 @@ class Digests:
     def etag(self) -> str:
         """Shaped like the ETag of a multipart upload, which S3 tools know not to take for an MD5."""
         return f"{self._identity.hexdigest()}-1"
+
+    @property
+    def checksum(self) -> Checksum | None:
+        """One to keep beside the CRC-64."""
+        return None

@@ -1,13 +1,21 @@
 """The object service: everything that a front end may ask of the store."""
 
-from collections.abc import AsyncGenerator, AsyncIterator
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Sequence
 from contextlib import ExitStack, aclosing
 from dataclasses import dataclass
 
 from zigzag_codec import Buffer
-from zigzag_coordinator.catalog import buckets, listing, objects, segments
+from zigzag_coordinator.catalog import buckets, listing, objects, segments, uploads
 from zigzag_coordinator.catalog.objects import PLACEMENTS_AT_ONCE, Choice, Guard, Located
-from zigzag_coordinator.catalog.records import Attributes, Bucket, Extent, PlacedSegment, StoredObject
+from zigzag_coordinator.catalog.records import (
+    Attributes,
+    Bucket,
+    BucketSettings,
+    Extent,
+    Part,
+    PlacedSegment,
+    StoredObject,
+)
 from zigzag_coordinator.catalog.transaction import Transaction
 from zigzag_coordinator.cluster.cluster import Cluster
 from zigzag_coordinator.objects import limits
@@ -16,6 +24,7 @@ from zigzag_coordinator.objects.digests import Digests
 from zigzag_coordinator.objects.packer import SMALL_OBJECT_BYTES, Packer
 from zigzag_coordinator.objects.reader import Reader
 from zigzag_coordinator.objects.writer import Commit, T, Writer
+from zigzag_node.errors import ServiceError
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,16 +46,27 @@ class ObjectService:
     async def buckets(self) -> list[Bucket]:
         return await self._catalog.read(buckets.every)
 
-    async def create_bucket(self, name: str) -> tuple[Bucket, bool]:
+    async def bucket(self, name: str) -> Bucket:
+        return await self._catalog.read(buckets.get, name)
+
+    async def create_bucket(self, name: str, region: str = "") -> tuple[Bucket, bool]:
         """The bucket, and whether it is new."""
         limits.check_bucket_name(name)
-        await self._require_writable()
-        return await self._catalog.write(buckets.create, name)
+        return await self._cluster.edit(buckets.create, name, region)
+
+    async def configure_bucket(self, name: str, change: Callable[[BucketSettings], BucketSettings]) -> Bucket:
+        limits.check_bucket_name(name)
+        return await self._cluster.edit(buckets.configure, name, change)
 
     async def delete_bucket(self, name: str) -> None:
+        """Delete a bucket that has no objects. Its unfinished uploads go with it."""
         limits.check_bucket_name(name)
-        await self._require_writable()
-        await self._catalog.write(buckets.delete, name)
+
+        def delete(tx: Transaction) -> None:
+            buckets.delete(tx, name)
+            uploads.abort_all(tx, name)
+
+        await self._cluster.edit(delete)
 
     async def put(
         self,
@@ -66,8 +86,10 @@ class ObjectService:
             guard(await self._catalog.read(objects.find, bucket, key))
 
         def commit(tx: Transaction, extents: list[Extent]) -> StoredObject:
-            etag, crc64 = digests.etag, digests.crc64
-            return objects.put(tx, bucket, key, extents, etag=etag, crc64=crc64, attributes=attributes, guard=guard)
+            etag, crc64, checksum = digests.etag, digests.crc64, digests.checksum
+            return objects.put(
+                tx, bucket, key, extents, etag=etag, crc64=crc64, checksum=checksum, attributes=attributes, guard=guard
+            )
 
         return await self.store(body, size_hint, digests, commit)
 
@@ -86,6 +108,11 @@ class ObjectService:
         limits.check_names(bucket, key)
         return await self._catalog.read(objects.get, bucket, key)
 
+    async def parts(self, bucket: str, key: str, after: int, limit: int) -> tuple[StoredObject, list[Part]]:
+        """An object, and some of the parts that it was put together from."""
+        limits.check_names(bucket, key)
+        return await self._catalog.read(objects.get_with_parts, bucket, key, after, min(limit, limits.MAX_PAGE))
+
     async def get(self, bucket: str, key: str, choose: Choice) -> Download:
         """Begin to read the bytes that `choose` picks. They stay readable, whatever then happens to the object."""
         limits.check_names(bucket, key)
@@ -98,8 +125,25 @@ class ObjectService:
 
     async def delete(self, bucket: str, key: str, guard: Guard) -> None:
         limits.check_names(bucket, key)
-        await self._require_writable()
-        await self._catalog.write(objects.delete, bucket, key, guard)
+        await self._cluster.edit(objects.delete, bucket, key, guard)
+
+    async def delete_many(self, bucket: str, guarded: Sequence[tuple[str, Guard]]) -> list[ServiceError | None]:
+        """Delete several keys in one transaction. Each that is refused gets its reason, and stops no other."""
+
+        def delete_one(tx: Transaction, key: str, guard: Guard) -> None:
+            limits.check_names(bucket, key)
+            objects.delete(tx, bucket, key, guard)
+
+        def delete_each(tx: Transaction) -> list[ServiceError | None]:
+            buckets.get(tx.connection, bucket)
+            return [tx.attempt(delete_one, key, guard) for key, guard in guarded]
+
+        return await self._cluster.edit(delete_each)
+
+    async def set_tags(self, bucket: str, key: str, tags: dict[str, str]) -> None:
+        limits.check_names(bucket, key)
+        limits.check_tags(tags, limits.MAX_OBJECT_TAGS)
+        await self._cluster.edit(objects.set_tags, bucket, key, tags)
 
     async def page(self, bucket: str, prefix: str, delimiter: str, after: str, limit: int) -> listing.Page:
         limits.check_bucket_name(bucket)
@@ -119,10 +163,6 @@ class ObjectService:
             async with aclosing(self.reader.read(located.extents, located.placements)) as pieces:
                 async for piece in pieces:
                     yield piece
-
-    async def _require_writable(self) -> None:
-        await self._cluster.ready()
-        self._cluster.require_current_catalog()
 
 
 async def _chain(head: Buffer, body: AsyncIterator[Buffer]) -> AsyncIterator[Buffer]:

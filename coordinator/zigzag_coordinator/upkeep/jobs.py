@@ -4,6 +4,7 @@ from zigzag_coordinator.cluster.cluster import Cluster
 from zigzag_coordinator.objects.service import ObjectService
 from zigzag_coordinator.upkeep.backup import Backup
 from zigzag_coordinator.upkeep.collect import Collector
+from zigzag_coordinator.upkeep.expire import expire_uploads
 from zigzag_coordinator.upkeep.leases import Job
 from zigzag_coordinator.upkeep.rebalance import Rebalancer
 from zigzag_coordinator.upkeep.repair import Repairer
@@ -32,4 +33,5 @@ def jobs(cluster: Cluster, objects: ObjectService) -> dict[str, Job]:
         "backup": lambda: Backup(cluster, objects.writer).run(),
         "collect": lambda: Collector(cluster, objects).run(),
         "scrub": lambda: repeat("scrub", Scrubber(cluster).work, cluster.tick_s),
+        "expire": lambda: expire_uploads(cluster),
     }

@@ -7,15 +7,14 @@ from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from starlette.convertors import PathConvertor, register_url_convertor
-from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from zigzag_client.models import ErrorBody
 from zigzag_coordinator.frontends.backend import Backend
 from zigzag_coordinator.frontends.http import check_query, error_headers
-from zigzag_coordinator.frontends.native import buckets, cluster, objects
-from zigzag_coordinator.frontends.native.auth import authenticate
+from zigzag_coordinator.frontends.native import buckets, cluster, keys, objects
+from zigzag_coordinator.frontends.native.auth import admit
 from zigzag_node.errors import InvalidArgumentError, ServiceError
 
 _DOCS, _OPENAPI = "/v1/docs", "/v1/openapi.json"
@@ -42,13 +41,13 @@ def create_native_app(backend: Backend) -> ASGIApp:
             HTTPException: _no_route,
         },
     )
-    for add_routes in objects.add_routes, buckets.add_routes, cluster.add_routes:
+    for add_routes in objects.add_routes, buckets.add_routes, keys.add_routes, cluster.add_routes:
         add_routes(api, backend)
     _declare_basic_auth(api)
 
     async def authenticated(scope: Scope, receive: Receive, send: Send) -> None:
         if scope["path"] not in _OPEN_PATHS:
-            scope["key"] = await authenticate(backend.keyring, Headers(scope=scope).get("authorization"))
+            scope["key"] = await admit(backend, scope)
         check_query(scope["query_string"])
         await api(scope, receive, send)
 

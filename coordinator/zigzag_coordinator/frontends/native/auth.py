@@ -1,17 +1,53 @@
-"""HTTP Basic: the access key is the user, and the secret key the password."""
+"""Who may use which route. The keys come as HTTP Basic: the access key is the user, and the secret key the password."""
 
 import base64
 import hmac
 
+from starlette.datastructures import Headers
+from starlette.types import Scope
+
 from zigzag_coordinator.catalog.keys import Key
+from zigzag_coordinator.errors import AccessDeniedError
+from zigzag_coordinator.frontends.backend import Backend
 from zigzag_coordinator.frontends.keyring import Keyring
+from zigzag_coordinator.frontends.permissions import Action, authorize
 from zigzag_node.errors import UnauthorizedError
 
+_HOW = "Send the access key and the secret key as HTTP Basic, as `curl -u` does."
 
-async def authenticate(keyring: Keyring, authorization: str | None) -> Key:
-    scheme, _, credentials = (authorization or "").partition(" ")
+
+async def admit(backend: Backend, scope: Scope) -> Key | None:
+    """The request's key, if it may go on. None is a stranger who reads a public bucket."""
+    authorization = Headers(scope=scope).get("authorization")
+    key = None if authorization is None else await authenticate(backend.keyring, authorization)
+    try:
+        await authorize(backend.objects, key, *action_of(scope["method"], scope["path"]))
+    except AccessDeniedError:
+        if key is None:
+            raise UnauthorizedError(_HOW) from None
+        raise
+    return key
+
+
+def action_of(method: str, path: str) -> tuple[Action, str | None]:
+    """What a request does, and to which bucket. A route that isn't named here is for admin keys."""
+    reads = method in ("GET", "HEAD")
+    match path.split("/")[2:]:
+        case ["buckets"]:
+            return Action.INSPECT, None
+        case ["buckets", bucket, "objects", *_]:
+            return Action.READ if reads else Action.WRITE, bucket
+        case ["buckets", bucket, "layout", *_] if reads:
+            return Action.INSPECT, bucket
+        case ["buckets", bucket] if method in ("PUT", "DELETE"):
+            return Action.WRITE, bucket
+    return Action.MANAGE, None
+
+
+async def authenticate(keyring: Keyring, authorization: str) -> Key:
+    scheme, _, credentials = authorization.partition(" ")
     if scheme.lower() != "basic":
-        raise UnauthorizedError("Send the access key and the secret key as HTTP Basic, as `curl -u` does.")
+        raise UnauthorizedError(_HOW)
     try:
         access_key, _, secret_key = base64.b64decode(credentials).decode().partition(":")
     except ValueError:

@@ -1,14 +1,16 @@
 """The routes of buckets, and listing."""
 
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Annotated
 
-from fastapi import FastAPI, Query, Response
+from fastapi import FastAPI, Query, Request, Response
 
 from zigzag_client import models
 from zigzag_coordinator.catalog.records import Bucket
 from zigzag_coordinator.frontends.backend import Backend
 from zigzag_coordinator.frontends.native.objects import object_info
+from zigzag_coordinator.frontends.permissions import visible_buckets
 from zigzag_coordinator.objects.limits import MAX_PAGE
 
 
@@ -16,8 +18,9 @@ def add_routes(api: FastAPI, backend: Backend) -> None:
     service = backend.objects
 
     @api.get("/v1/buckets", tags=["buckets"])
-    async def list_buckets() -> models.BucketList:
-        return models.BucketList(buckets=[_bucket_info(bucket) for bucket in await service.buckets()])
+    async def list_buckets(request: Request) -> models.BucketList:
+        """The buckets that the key is for."""
+        return models.BucketList(buckets=list(map(_bucket_info, await visible_buckets(service, request.scope["key"]))))
 
     @api.put("/v1/buckets/{bucket}", tags=["buckets"], status_code=201)
     async def create_bucket(bucket: str, response: Response) -> models.Bucket:
@@ -25,6 +28,12 @@ def add_routes(api: FastAPI, backend: Backend) -> None:
         stored, is_new = await service.create_bucket(bucket)
         response.status_code = 201 if is_new else 200
         return _bucket_info(stored)
+
+    @api.patch("/v1/buckets/{bucket}", tags=["buckets"])
+    async def change_bucket(bucket: str, change: models.BucketChange) -> models.Bucket:
+        """Let anyone read and list a bucket, or stop that."""
+        changes = change.model_dump(exclude_none=True)
+        return _bucket_info(await service.configure_bucket(bucket, lambda settings: replace(settings, **changes)))
 
     @api.delete("/v1/buckets/{bucket}", tags=["buckets"], status_code=204)
     async def delete_bucket(bucket: str) -> None:
@@ -45,4 +54,5 @@ def add_routes(api: FastAPI, backend: Backend) -> None:
 
 
 def _bucket_info(bucket: Bucket) -> models.Bucket:
-    return models.Bucket(name=bucket.name, created=datetime.fromtimestamp(bucket.created_at, UTC))
+    created = datetime.fromtimestamp(bucket.created_at, UTC)
+    return models.Bucket(name=bucket.name, created=created, public=bucket.settings.public)

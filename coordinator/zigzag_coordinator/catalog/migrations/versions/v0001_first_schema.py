@@ -87,14 +87,64 @@ def upgrade() -> None:
         nullable=("maintenance_until", "sweep_at", "swept_at"),
     )
     op.create_index("nodes_by_name", "nodes", ["name"], unique=True)
-    _create("keys", {"access_key": Name}, {"sealed_secret": LargeBinary, "root": Boolean, "created_at": Double})
-    _create("buckets", {"name": Name}, {"created_at": Double})
+    _create(
+        "keys",
+        {"access_key": Name},
+        {
+            "sealed_secret": LargeBinary,
+            "root": Boolean,
+            "name": Text,
+            "permission": Text,
+            "buckets": Text,
+            "created_at": Double,
+        },
+        nullable=("buckets",),
+    )
+    _create("buckets", {"name": Name}, {"created_at": Double, "settings": Text})
     _create(
         "objects",
         {"bucket": Name, "key": LargeBinary},
-        {"content": Name, "size": BigInteger, "etag": Text, "crc64": Text, "modified_at": Double, "attributes": Text},
+        {
+            "content": Name,
+            "size": BigInteger,
+            "etag": Text,
+            "crc64": Text,
+            "modified_at": Double,
+            "attributes": Text,
+            "checksum": Text,
+            "part_count": BigInteger,
+        },
+        nullable=("checksum", "part_count"),
     )
     op.create_index("objects_by_content", "objects", ["content"])
+    _create(
+        "parts",
+        {"content": Name, "number": BigInteger},
+        {"position": BigInteger, "size": BigInteger, "checksum": Text},
+        nullable=("checksum",),
+    )
+    _create(
+        "uploads",
+        {"id": Name},
+        {
+            "bucket": Name,
+            "key": LargeBinary,
+            "created_at": Double,
+            "touched_at": Double,
+            "attributes": Text,
+            "algorithm": Text,
+            "composite": Boolean,
+        },
+        nullable=("algorithm",),
+    )
+    op.create_index("uploads_by_age", "uploads", ["touched_at"])
+    op.create_index("uploads_by_key", "uploads", ["bucket", "key", "id"])
+    _create(
+        "upload_parts",
+        {"upload": Name, "number": BigInteger},
+        {"content": Name, "size": BigInteger, "etag": Text, "crc64": Text, "modified_at": Double, "checksum": Text},
+        nullable=("checksum",),
+    )
     _create(
         "extents",
         {"content": Name, "position": BigInteger},

@@ -1,0 +1,1 @@
+"""The S3 API, at every path that the native API and the console leave free."""

@@ -1,0 +1,30 @@
+"""Takes an S3 request through its steps: who sent it, what it asks, whether they may, and then the handler."""
+
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from zigzag_coordinator.frontends.backend import Backend
+from zigzag_coordinator.frontends.permissions import authorize
+from zigzag_coordinator.frontends.s3 import cors, replies
+from zigzag_coordinator.frontends.s3.auth import authenticate
+from zigzag_coordinator.frontends.s3.call import Call
+from zigzag_coordinator.frontends.s3.request import S3Request
+from zigzag_coordinator.frontends.s3.routes import route
+
+
+def create_s3_app(backend: Backend) -> ASGIApp:
+    async def answer(scope: Scope, receive: Receive) -> Response:
+        request = S3Request.parse(scope, backend.cluster.settings.domain)
+        if request.method == "OPTIONS":
+            return await cors.preflight(backend.objects, request)
+        replies.add_to_reply(scope, await cors.reply_headers(backend.objects, request))
+        caller = await authenticate(backend.keyring, request)
+        action, handler = route(request)
+        await authorize(backend.objects, caller.key, action, request.bucket or None)
+        return await handler(Call(backend, request, caller, Request(scope, receive)))
+
+    async def app(scope: Scope, receive: Receive, send: Send) -> None:
+        await replies.finish(await answer(scope, receive), scope)(scope, receive, send)
+
+    return app

@@ -1,0 +1,110 @@
+"""The failures that only S3 has, and S3's form of them all."""
+
+from urllib.parse import quote
+
+from starlette.responses import Response
+from starlette.types import Scope
+
+from zigzag_coordinator.frontends.http import error_headers
+from zigzag_coordinator.frontends.s3 import replies
+from zigzag_node.errors import ServiceError
+from zigzag_node.runtime.logs import request_id
+
+# Where S3 calls one of our failures something else, or gives it another status.
+_RENAMED = {
+    "Conflict": (409, "OperationAborted"),
+    "EntityTooLarge": (400, "EntityTooLarge"),
+    "InvalidKey": (400, "KeyTooLongError"),
+    "RequestTimeout": (400, "RequestTimeout"),
+    "Unavailable": (503, "ServiceUnavailable"),
+}
+
+
+class InvalidUriError(ServiceError):
+    status, code = 400, "InvalidURI"
+
+
+class MalformedXmlError(ServiceError):
+    status, code = 400, "MalformedXML"
+
+
+class MessageTooLongError(ServiceError):
+    status, code = 400, "MaxMessageLengthExceeded"
+
+
+class MalformedTrailerError(ServiceError):
+    status, code = 400, "MalformedTrailerError"
+
+
+class InvalidDigestError(ServiceError):
+    status, code = 400, "InvalidDigest"
+
+
+class PayloadMismatchError(ServiceError):
+    status, code = 400, "XAmzContentSHA256Mismatch"
+
+
+class MalformedAuthorizationError(ServiceError):
+    status, code = 400, "AuthorizationHeaderMalformed"
+
+
+class MalformedPresignedUrlError(ServiceError):
+    status, code = 400, "AuthorizationQueryParametersError"
+
+
+class InvalidCopyRangeError(ServiceError):
+    status, code = 400, "InvalidRange"
+
+
+class UnknownAccessKeyError(ServiceError):
+    status, code = 403, "InvalidAccessKeyId"
+
+
+class SignatureMismatchError(ServiceError):
+    status, code = 403, "SignatureDoesNotMatch"
+
+
+class ClockSkewError(ServiceError):
+    status, code = 403, "RequestTimeTooSkewed"
+
+
+class CorsRefusedError(ServiceError):
+    status, code = 403, "AccessForbidden"
+
+
+class NoCorsRulesError(ServiceError):
+    status, code = 404, "NoSuchCORSConfiguration"
+
+
+class NoTagsError(ServiceError):
+    status, code = 404, "NoSuchTagSet"
+
+
+class MethodNotAllowedError(ServiceError):
+    status, code = 405, "MethodNotAllowed"
+
+
+class MissingLengthError(ServiceError):
+    status, code = 411, "MissingContentLength"
+
+
+class UnsupportedError(ServiceError):
+    status, code = 501, "NotImplemented"
+
+    def __init__(self, what: str) -> None:
+        super().__init__(f"This store doesn't implement {what}.")
+
+
+def status_and_code(error: ServiceError) -> tuple[int, str]:
+    return _RENAMED.get(error.code, (error.status, error.code))
+
+
+def render_error(error: ServiceError, scope: Scope) -> Response:
+    (status, code), headers = status_and_code(error), error_headers(error)
+    if code == "RequestTimeout":  # What is left of the body must not be taken for the next request.
+        headers["connection"] = "close"
+    if status == 304:
+        return replies.finish(Response(status_code=304, headers=headers), scope)
+    resource = quote(scope["raw_path"], safe="/%")
+    fields = {"Code": code, "Message": str(error), "Resource": resource, "RequestId": request_id.get()}
+    return replies.finish(replies.document("Error", fields, status, headers, namespace=None), scope)

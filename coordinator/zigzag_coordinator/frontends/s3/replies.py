@@ -1,0 +1,67 @@
+"""Writes S3's XML, and the headers that every reply has."""
+
+import re
+from collections.abc import Iterator, Mapping
+from datetime import UTC, datetime
+
+from starlette.responses import Response
+from starlette.types import Scope
+
+from zigzag_node.runtime.logs import request_id
+
+# An element's children by name. A list repeats its element, and None leaves it out.
+Fields = Mapping[str, "Value"]
+Value = str | int | Fields | list[str] | list[Fields] | None
+
+OWNER: Fields = {"ID": "zigzag", "DisplayName": "zigzag"}  # Keys are not accounts: the cluster owns everything.
+STORAGE_CLASS = "STANDARD"
+
+_NAMESPACE = "http://s3.amazonaws.com/doc/2006-03-01/"
+_MORE_HEADERS = "s3.reply_headers"
+# A parser would turn a bare CR into LF. XML 1.0 has no way to write most other control characters, so they go as S3
+# sends them, as references: a strict client then fails, instead of acting on a key that doesn't exist.
+_SPECIAL = re.compile(r'[&<>"\x00-\x1f\x7f\x85\u2028\ufffe\uffff]')
+_ENTITIES = {"&": "&amp;", "<": "&lt;", ">": "&gt;", '"': "&quot;"}
+
+
+def document(
+    root: str,
+    content: Fields | str,
+    status: int = 200,
+    headers: Mapping[str, str] | None = None,
+    namespace: str | None = _NAMESPACE,
+) -> Response:
+    opening = f'<{root} xmlns="{namespace}">' if namespace else f"<{root}>"
+    text = f'<?xml version="1.0" encoding="UTF-8"?>\n{opening}{_content(content)}</{root}>'
+    return Response(text, status, headers, media_type="application/xml")
+
+
+def timestamp(seconds: float) -> str:
+    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+def quoted(etag: str) -> str:
+    return f'"{etag}"'
+
+
+def add_to_reply(scope: Scope, headers: Mapping[str, str]) -> None:
+    """Have these headers sent whether the request succeeds or fails."""
+    scope[_MORE_HEADERS] = headers
+
+
+def finish(response: Response, scope: Scope) -> Response:
+    response.headers.update({"x-amz-request-id": request_id.get(), **scope.get(_MORE_HEADERS, {})})
+    return response
+
+
+def _content(value: str | int | Fields) -> str:
+    if isinstance(value, str):
+        return _SPECIAL.sub(lambda match: _ENTITIES.get(match[0]) or f"&#x{ord(match[0]):x};", value)
+    return str(value).lower() if isinstance(value, int) else "".join(_elements(value))
+
+
+def _elements(fields: Fields) -> Iterator[str]:
+    for name, value in fields.items():
+        for each in value if isinstance(value, list) else [value]:
+            if each is not None:
+                yield f"<{name}>{_content(each)}</{name}>"

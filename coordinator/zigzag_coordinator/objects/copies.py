@@ -1,0 +1,76 @@
+"""Copies, which share their source's extents. Bytes are read only when they must be hashed, and never written.
+
+Invariant: the extents are looked up in the transaction that makes use of them, since compaction may move them.
+"""
+
+from collections.abc import Callable
+from contextlib import aclosing
+from dataclasses import dataclass, replace
+
+from zigzag_coordinator.catalog import contents, objects, uploads
+from zigzag_coordinator.catalog.objects import Choice, Guard
+from zigzag_coordinator.catalog.records import Attributes, StoredObject, UploadedPart, UploadName
+from zigzag_coordinator.catalog.transaction import Transaction
+from zigzag_coordinator.cluster.cluster import Cluster
+from zigzag_coordinator.objects import limits
+from zigzag_coordinator.objects.compute import compute
+from zigzag_coordinator.objects.conditions import require_same_bytes
+from zigzag_coordinator.objects.digests import Digests
+from zigzag_coordinator.objects.service import ObjectService
+
+
+@dataclass(frozen=True, slots=True)
+class Source:
+    bucket: str
+    key: str
+    choose: Choice
+
+
+class Copies:
+    def __init__(self, cluster: Cluster, service: ObjectService) -> None:
+        self._cluster, self._service = cluster, service
+
+    async def copy(
+        self,
+        source: Source,
+        bucket: str,
+        key: str,
+        describe: Callable[[Attributes], Attributes],
+        guard: Guard,
+        digests: Digests | None = None,
+    ) -> StoredObject:
+        """Copy a whole object. It keeps its ETag, checksum and parts, unless there are `digests` to make new ones."""
+        limits.check_names(source.bucket, source.key)
+        limits.check_names(bucket, key)
+        hashed = (await self._hash(source, digests))[0] if digests else None
+
+        def commit(tx: Transaction) -> StoredObject:
+            original = objects.get(tx.connection, source.bucket, source.key)
+            source.choose(original)
+            model = replace(original, attributes=describe(original.attributes))
+            limits.check_attributes(model.attributes)
+            if digests and hashed:
+                require_same_bytes(hashed, original)
+                model = replace(model, etag=digests.etag, checksum=digests.checksum, part_count=None)
+            return objects.copy(tx, model, bucket, key, guard)
+
+        return await self._cluster.edit(commit)
+
+    async def copy_part(self, source: Source, name: UploadName, number: int, digests: Digests) -> UploadedPart:
+        limits.check_part_number(number)
+        hashed, span = await self._hash(source, digests)
+
+        def commit(tx: Transaction) -> UploadedPart:
+            require_same_bytes(hashed, objects.get(tx.connection, source.bucket, source.key))
+            extents = contents.read(tx.connection, hashed.content, span.start, span.stop)
+            return uploads.put_part(tx, name, number, extents, digests.etag, digests.crc64, digests.checksum)
+
+        return await self._cluster.edit(commit)
+
+    async def _hash(self, source: Source, digests: Digests) -> tuple[StoredObject, range]:
+        download = await self._service.get(source.bucket, source.key, source.choose)
+        async with aclosing(download.rest) as rest:
+            await compute(len(download.first), digests.update, download.first)
+            async for piece in rest:
+                await compute(len(piece), digests.update, piece)
+        return download.stored, download.span

@@ -1,0 +1,69 @@
+"""Multipart uploads. Parts are stored as they come, and completion only edits the catalog."""
+
+from collections.abc import AsyncIterator
+
+from zigzag_codec import Buffer
+from zigzag_coordinator.catalog import objects, part_lists, uploads
+from zigzag_coordinator.catalog.objects import Guard
+from zigzag_coordinator.catalog.records import Attributes, Extent, StoredObject, Upload, UploadedPart, UploadName
+from zigzag_coordinator.catalog.transaction import Transaction
+from zigzag_coordinator.cluster.cluster import Cluster
+from zigzag_coordinator.errors import NoSuchUploadError
+from zigzag_coordinator.objects import limits
+from zigzag_coordinator.objects.assembly import Manifest, assemble
+from zigzag_coordinator.objects.digests import Digests
+from zigzag_coordinator.objects.service import ObjectService
+
+
+class Multipart:
+    def __init__(self, cluster: Cluster, service: ObjectService) -> None:
+        self._cluster, self._catalog, self._service = cluster, cluster.catalog, service
+
+    async def create(
+        self, bucket: str, key: str, attributes: Attributes, algorithm: str | None, composite: bool
+    ) -> Upload:
+        limits.check_names(bucket, key)
+        limits.check_attributes(attributes)
+        return await self._cluster.edit(uploads.create, bucket, key, attributes, algorithm, composite)
+
+    async def get(self, name: UploadName) -> Upload:
+        return await self._catalog.read(uploads.get, name)
+
+    async def put_part(
+        self, name: UploadName, number: int, body: AsyncIterator[Buffer], size_hint: int | None, digests: Digests
+    ) -> UploadedPart:
+        """Store a part, in the place of any with that number. `digests` must give an MD5 as the ETag."""
+        limits.check_part_number(number)
+
+        def commit(tx: Transaction, extents: list[Extent]) -> UploadedPart:
+            return uploads.put_part(tx, name, number, extents, digests.etag, digests.crc64, digests.checksum)
+
+        return await self._service.store(body, size_hint, digests, commit)
+
+    async def parts(self, name: UploadName, after: int, limit: int) -> tuple[Upload, list[UploadedPart]]:
+        return await self._catalog.read(uploads.get_with_parts, name, after, limit)
+
+    async def page(
+        self, bucket: str, prefix: str, delimiter: str, after: tuple[str, str], limit: int
+    ) -> list[Upload | str]:
+        return await self._catalog.read(uploads.page, bucket, prefix, delimiter, after, limit)
+
+    async def complete(self, name: UploadName, manifest: Manifest, guard: Guard) -> StoredObject:
+        """Make the object. Asking again succeeds for as long as that object is there, since a reply can be lost."""
+        return await self._cluster.edit(complete, name, manifest, guard)
+
+    async def abort(self, name: UploadName) -> None:
+        await self._cluster.edit(uploads.abort, name)
+
+
+def complete(tx: Transaction, name: UploadName, manifest: Manifest, guard: Guard) -> StoredObject:
+    old = objects.find(tx.connection, name.bucket, name.key)
+    if (upload := uploads.find(tx.connection, name)) is None:
+        if old and (old.content, old.etag) == (name.id, manifest.etag):
+            return old
+        raise NoSuchUploadError(name.id)
+    assembly = assemble(upload, uploads.parts(tx.connection, name, 0, limits.MAX_PARTS), manifest, tx.now)
+    guard(old)
+    uploads.finish(tx, name, assembly.chosen)
+    part_lists.create(tx, assembly.stored.content, assembly.parts)
+    return objects.save(tx, name.bucket, old, assembly.stored)

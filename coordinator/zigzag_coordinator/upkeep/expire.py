@@ -1,0 +1,18 @@
+"""Aborts the multipart uploads that their clients have left, so that their parts don't take space for ever."""
+
+from zigzag_coordinator.catalog import uploads
+from zigzag_coordinator.cluster.cluster import Cluster
+from zigzag_node.runtime.logs import log
+from zigzag_node.runtime.tasks import repeat
+
+_LONGEST_PAUSE_S = 60
+
+
+async def expire_uploads(cluster: Cluster) -> None:
+    idle_s = cluster.settings.upload_expiry
+
+    async def expire() -> None:
+        while name := await cluster.edit(uploads.abort_stalest, idle_s):
+            log("upload expired", bucket=name.bucket, key=name.key, upload=name.id)
+
+    await repeat("expire", expire, max(cluster.tick_s, min(idle_s / 4, _LONGEST_PAUSE_S)))
