@@ -37,3 +37,33 @@ def test_root_says_when_there_is_no_catalog_and_makes_none(run, tmp_path):
     assert result.status == 1
     assert "No coordinator has been started" in result.err
     assert not list(tmp_path.iterdir())
+
+
+def test_a_key_is_created_listed_and_revoked(zigzag, bucket, monkeypatch):
+    key = json.loads(zigzag("keys", "create", "nightly backup", "--read-only", "--bucket", bucket, "--json").out)
+    (row,) = [line for line in zigzag("keys", "ls").out.splitlines() if key["access_key"] in line]
+    assert row.split()[1:3] == ["read", bucket]
+    assert row.endswith("nightly backup")
+    with monkeypatch.context() as patch:
+        patch.setenv("ZIGZAG_ACCESS_KEY", key["access_key"])
+        patch.setenv("ZIGZAG_SECRET_KEY", key["secret_key"])
+        assert [each["name"] for each in json.loads(zigzag("ls", "--json").out)] == [bucket]
+        assert "takes an admin key" in zigzag("keys", "ls").err
+    assert zigzag("keys", "revoke", key["access_key"]).status == 0
+    assert key["access_key"] not in zigzag("keys", "ls", "--json").out
+    assert "no access key" in zigzag("keys", "revoke", key["access_key"]).err
+
+
+def test_a_new_key_reads_and_writes_everything_by_default_and_prints_for_a_shell(zigzag, client):
+    script = zigzag("keys", "create").out + "printenv ZIGZAG_ACCESS_KEY"
+    newest = client.keys()[-1]
+    assert subprocess.check_output(["sh", "-c", script], text=True).strip() == newest.access_key
+    assert (newest.permission, newest.buckets) == ("write", None)
+    assert zigzag("keys", "create", "--admin", "--read-only").status == 2
+
+
+def test_public_opens_and_closes_a_bucket(zigzag, shared_cluster, bucket):
+    for state, status in ("on", 200), ("off", 401):
+        assert zigzag("public", bucket, state).status == 0
+        assert shared_cluster.http.get(f"/v1/buckets/{bucket}/objects", auth=None).status_code == status
+        assert (f"{bucket}  (public)" in zigzag("ls").out) == (state == "on")

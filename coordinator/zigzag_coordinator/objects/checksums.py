@@ -4,7 +4,7 @@ import hashlib
 from base64 import b64decode, b64encode
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from awscrt import checksums as crt
 
@@ -23,7 +23,7 @@ class Hash(Protocol):
 @dataclass(frozen=True, slots=True)
 class _Crc:
     size_bytes: int
-    extend: Callable[[Buffer, int], int]
+    extend: Callable[[Any, int], int]  # awscrt takes any buffer, though it is annotated for bytes.
     combine: Callable[[int, int, int], int]
 
 

@@ -59,7 +59,7 @@ async def complete_upload(call: Call) -> Response:
     stored = await call.backend.multipart.complete(upload_name(call), manifest, write_guard(request))
     location = f"{call.http.scope['scheme']}://{request.headers.get('host', '')}{quote(request.path)}"
     fields = {"Location": location, "Bucket": request.bucket, "Key": request.key, "ETag": replies.quoted(stored.etag)}
-    return replies.document("CompleteMultipartUploadResult", fields | checksums.object_fields(stored))
+    return replies.document("CompleteMultipartUploadResult", {**fields, **checksums.object_fields(stored)})
 
 
 async def abort_upload(call: Call) -> Response:
