@@ -17,11 +17,12 @@ def main():
     parser.add_argument("--faults", type=int, help="stop after this many faults (default: 1000, without --minutes)")
     parser.add_argument("--minutes", type=float, help="stop after this long")
     parser.add_argument("--seed", type=int, default=secrets.randbits(32), help="default: a random one")
+    parser.add_argument("--dead-after", type=float, default=1, help="seconds; raise it on a busy machine (default: 1)")
     options = parser.parse_args()
     faults = options.faults or (math.inf if options.minutes else 1000)
 
     root, began_at = Path(tempfile.mkdtemp(prefix="zigzag-chaos-")), time.monotonic()
-    chaos = Chaos(root, options.seed, report=partial(print, flush=True))
+    chaos = Chaos(root, options.seed, dead_after=options.dead_after, report=partial(print, flush=True))
     try:
         chaos.run(faults, 60 * (options.minutes or math.inf))
     except BaseException:

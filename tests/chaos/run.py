@@ -22,10 +22,10 @@ _FAULTS_IN_A_ROUND = (1, 2, 3, 6, 10, 14, 18)  # Small ones show that reads go o
 class Chaos:
     """The seed fixes what is asked for, but not how the processes interleave. `preludes` run in every process."""
 
-    def __init__(self, root, seed, faults=FAULTS, preludes=(), report=print):
+    def __init__(self, root, seed, faults=FAULTS, preludes=(), dead_after=1, report=print):
         self.seed, self.struck, self.witness = seed, Counter(), Witness()
         self._faults, self._report, self._random = faults, report, random.Random(seed)
-        self._cluster = miniature(root, partial(lie_while, root.resolve() / LIE_FLAG), *preludes)
+        self._cluster = miniature(root, partial(lie_while, root.resolve() / LIE_FLAG), *preludes, dead_after=dead_after)
         self._auditor = User(self._cluster.client, self.witness, seed)
         self._corrupted, self._unreadable = set(), set()
 
