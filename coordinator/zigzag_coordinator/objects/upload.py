@@ -87,7 +87,7 @@ class SegmentUpload:
             while appends:
                 await asyncio.wait(appends, timeout=_POLL_S, return_when=asyncio.FIRST_EXCEPTION)
                 for task, (index, node, started_at) in list(appends.items()):
-                    failure = self._failure(task, node, time.monotonic() - started_at, replaceable=offset == 0)
+                    failure = self._failure(task, node, time.monotonic() - started_at, len(appends), offset == 0)
                     if failure or task.done():
                         task.cancel()
                         del appends[task]
@@ -117,7 +117,9 @@ class SegmentUpload:
         with cluster.reach.calling(node):
             await cluster.client.append(node.address, append, block)
 
-    def _failure(self, task: asyncio.Task[None], node: Node, waited_s: float, replaceable: bool) -> ServiceError | None:
+    def _failure(
+        self, task: asyncio.Task[None], node: Node, waited_s: float, pending: int, replaceable: bool
+    ) -> ServiceError | None:
         """Why this node is to be left out, if it is."""
         if task.done():
             error = task.exception()
@@ -129,7 +131,8 @@ class SegmentUpload:
         reach, holders = self._cluster.reach, self._live_holders()
         reach.probe(node)
         has_spare = replaceable and len(self._cluster.membership.up()) >= len(holders) + len(self._failures)
-        can_do_without = has_spare or len(holders) > self.segment.k + 1
+        # Only those that have answered count: of two late nodes, the one that we keep might be the frozen one.
+        can_do_without = has_spare or len(holders) - pending > self.segment.k
         signs = reach.is_cut_off(node) + (waited_s > _HOPELESS_S)
         if signs < (1 if can_do_without else 2):
             return None
