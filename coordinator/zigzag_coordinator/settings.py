@@ -30,6 +30,10 @@ class CoordinatorSettings(ServiceSettings):
     repair_rate: ByteSize | None = Field(
         None, description="Bound background traffic to this many bytes a second, such as 50MB. 0 lifts the bound."
     )
+    busy_repair_rate: ByteSize = Field(
+        ByteSize(10_000_000),
+        description="While clients are busy, bytes a second of repair for each node. 0 never gives way to them.",
+    )
     collect_grace: float = Field(300, ge=0, description="Seconds that garbage is kept before its space is freed.")
     scrub_every: float = Field(14 * 86400, gt=0, description="Seconds from the end of one scrub to the next.")
     scrub_rate: ByteSize = Field(

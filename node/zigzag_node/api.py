@@ -1,14 +1,12 @@
 """The node's HTTP routes. Each takes a signed message of `protocol.messages`; only `/v1/health` is open."""
 
 import asyncio
-from collections.abc import AsyncGenerator, Iterator
 from itertools import islice
 from typing import TypeVar
 
 from fastapi import FastAPI, Request, Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from zigzag_codec import Buffer
 from zigzag_node.heartbeat import Heart
 from zigzag_node.protocol.client import APPEND_HEADER, NodeClient
 from zigzag_node.protocol.messages import (
@@ -28,9 +26,10 @@ from zigzag_node.protocol.messages import (
     encode,
 )
 from zigzag_node.protocol.signing import Signer, verify_message
-from zigzag_node.reads import inspect_chunk, read_frames
+from zigzag_node.reads import inspect_chunk
 from zigzag_node.rebuild import rebuild
-from zigzag_node.runtime.bodies import StreamedResponse, read_body
+from zigzag_node.replies import reply_with_frames
+from zigzag_node.runtime.bodies import read_body
 from zigzag_node.runtime.requests import RequestScope
 from zigzag_node.storage.store import ChunkStore
 from zigzag_node.uploads import Uploads
@@ -38,7 +37,6 @@ from zigzag_node.uploads import Uploads
 T = TypeVar("T")
 
 _OPEN_PATHS = ("/v1/health",)
-_STEP_BYTES = 5 << 19  # More than any one block, so that a read within a block takes one trip to a thread.
 
 
 def create_app(
@@ -47,9 +45,7 @@ def create_app(
     app = FastAPI(title="Zigzag node", openapi_url=None)
 
     async def read_chunks(request: Request) -> Response:
-        frames = read_frames(store, await _message(request, list[Read]))
-        first, done = await asyncio.to_thread(_take_step, frames)
-        return Response(first) if done else StreamedResponse(first, _remaining_steps(frames))
+        return await reply_with_frames(store, await _message(request, list[Read]))
 
     async def append_block(request: Request) -> Response:
         message = request.headers.get(APPEND_HEADER, "").encode()
@@ -104,7 +100,7 @@ def create_app(
             scope["message_hash"] = signer.verify(node_id, scope["path"], Request(scope).headers.get("authorization"))
         await app.router(scope, receive, send)  # RequestScope does the job of FastAPI's own middleware.
 
-    return RequestScope(authenticated)
+    return RequestScope(authenticated, internal=True)
 
 
 async def _message(request: Request, kind: type[T]) -> T:
@@ -115,21 +111,3 @@ async def _message(request: Request, kind: type[T]) -> T:
 
 def _reply(kind: type[T], message: T) -> Response:
     return Response(encode(kind, message), media_type="application/json")
-
-
-def _take_step(frames: Iterator[Buffer]) -> tuple[bytes, bool]:
-    """The next stretch of a reply, and whether it is the last."""
-    pieces, total = [], 0
-    for piece in frames:
-        pieces.append(piece)
-        total += len(piece)
-        if total >= _STEP_BYTES:
-            return b"".join(pieces), False
-    return b"".join(pieces), True
-
-
-async def _remaining_steps(frames: Iterator[Buffer]) -> AsyncGenerator[Buffer, None]:
-    done = False
-    while not done:
-        step, done = await asyncio.to_thread(_take_step, frames)
-        yield step

@@ -61,7 +61,8 @@ class _Helpers:
         for order in orders:
             for source in order.sources:
                 chunk = ChunkRef(order.segment.id, source.index, source.digest)
-                reads[source.node].append(Read(chunk, lost=order.index if order.method == "half" else None))
+                lost = order.index if order.method == "half" else None
+                reads[source.node].append(Read(chunk, lost=lost, bytes_per_s=order.bytes_per_s))
 
         async def connect_one(node: Address) -> None:
             with suppress(ServiceError):

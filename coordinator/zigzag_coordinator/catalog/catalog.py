@@ -38,6 +38,9 @@ class Catalog:
         self._writer = ThreadPoolExecutor(1, "catalog-write")
         self._waiting: deque[_Waiting] = deque()
         self._committing: asyncio.Task[None] | None = None
+        self._looker = ThreadPoolExecutor(1, "catalog-look-up")
+        self._look_ups: list[tuple[Callable[[Connection], Any], asyncio.Future[Any]]] = []
+        self._looking: asyncio.Task[None] | None = None
 
     async def __aenter__(self) -> Self:
         return self
@@ -45,7 +48,7 @@ class Catalog:
     async def __aexit__(self, *_: object) -> None:
         if self._committing:
             await self._committing
-        for close in self._readers.shutdown, self._writer.shutdown, self.database.close:
+        for close in self._readers.shutdown, self._looker.shutdown, self._writer.shutdown, self.database.close:
             await asyncio.to_thread(close)
 
     async def read(self, query: Callable[Concatenate[Connection, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
@@ -54,6 +57,15 @@ class Catalog:
                 return query(connection, *args, **kwargs)
 
         return await asyncio.get_running_loop().run_in_executor(self._readers, run)
+
+    async def look_up(self, query: Callable[Concatenate[Connection, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
+        """`read`, for a query that is over in no time. On SQLite, those that wait together share a trip to a thread."""
+        if self.database.is_shared:  # There the round trips dominate, and they can overlap.
+            return await self.read(query, *args, **kwargs)
+        result: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        self._look_ups.append((lambda connection: query(connection, *args, **kwargs), result))
+        self._looking = self._looking or asyncio.create_task(self._look_up_waiting())
+        return await result
 
     async def write(self, operation: Callable[Concatenate[Transaction, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
         """Run an operation atomically, and return once it is durable. Operations commit in the order of the calls.
@@ -66,6 +78,22 @@ class Catalog:
         self._waiting.append((_bound_run.get(self.run), lambda tx: operation(tx, *args, **kwargs), result))
         self._committing = self._committing or asyncio.create_task(self._commit_waiting())
         return await result
+
+    async def _look_up_waiting(self) -> None:
+        def answer(query: Callable[[Connection], Any]) -> Any:
+            try:
+                with self.database.connection() as connection:
+                    return query(connection)
+            except Exception as error:
+                return error
+
+        while batch := self._look_ups:
+            self._look_ups = []
+            answers = map(answer, [query for query, _ in batch])
+            outcomes = await asyncio.get_running_loop().run_in_executor(self._looker, list, answers)
+            for (_, result), outcome in zip(batch, outcomes, strict=True):
+                settle(result, outcome)
+        self._looking = None
 
     async def _commit_waiting(self) -> None:
         while self._waiting:

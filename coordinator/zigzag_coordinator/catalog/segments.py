@@ -64,13 +64,21 @@ def adding(tx: Transaction, written: Sequence[PlacedSegment]) -> Iterator[None]:
             short.append(placed.segment.id)
     for placed in written:
         _insert(tx, placed)
-    yield
+    tx.references = gathered = Counter()  # Many objects may share a segment, and its row need change only once.
+    try:
+        yield
+    finally:
+        tx.references = None
+    reference(tx, gathered)
     if short:
         repairs.requeue(tx, short)
 
 
 def reference(tx: Transaction, bytes_by_segment: Mapping[str, int]) -> None:
     """Count more (or, if negative, fewer) bytes of these segments as in use."""
+    if tx.references is not None:
+        tx.references.update(bytes_by_segment)
+        return
     revived = 0
     for identifier, more in bytes_by_segment.items():
         if more:

@@ -5,6 +5,7 @@ Changes made through `insert`, `update` and `delete` are also recorded in the jo
 """
 
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache
@@ -29,6 +30,9 @@ class Transaction:
         self.sequence = sequence  # The one that this transaction gets, if it journals anything.
         self.now = time.time()
         self.changes: list[Change] = []
+        self.references: Counter[str] | None = (
+            None  # Live bytes yet to be counted, while `segments.adding` gathers them.
+        )
         self._writes = 0
         self.journaling = True
 

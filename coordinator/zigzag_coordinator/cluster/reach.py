@@ -7,7 +7,7 @@ next requests can already go around it.
 import asyncio
 import math
 import time
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 
@@ -21,6 +21,7 @@ _PING_LATE_S = 1.0
 _PING_TIMEOUT_S = 5.0
 _PING_INTERVAL_S = 0.3
 _DOUBT_S = 3.0
+_BUSY_PER_S = 50
 
 
 class Reach:
@@ -33,6 +34,7 @@ class Reach:
         self._doubted_at = defaultdict[str, float](lambda: -math.inf)
         self._answered_at = defaultdict[str, float](lambda: -math.inf)
         self._pinged_at = defaultdict[str, float](lambda: -math.inf)
+        self._answers = deque[float](maxlen=_BUSY_PER_S)
         self._pings: dict[str, asyncio.Task[None]] = {}
 
     def is_cut_off(self, node: Node) -> bool:
@@ -61,7 +63,13 @@ class Reach:
         except ServiceError:
             self.doubt(node)
             raise
-        self._answered_at[node.id] = time.monotonic()
+        self._answered_at[node.id] = now = time.monotonic()
+        self._answers.append(now)
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether the nodes are answering more requests than background work alone would make."""
+        return len(self._answers) == _BUSY_PER_S and time.monotonic() - self._answers[0] < 1
 
     def doubt(self, node: Node) -> None:
         self._doubted_at[node.id] = time.monotonic()

@@ -4,10 +4,10 @@ import asyncio
 from collections.abc import Sequence
 
 from zigzag_codec import Buffer, Code
-from zigzag_coordinator.catalog.records import ChunkAt, Node, PlacedSegment
+from zigzag_coordinator.catalog.records import Node, PlacedSegment
 from zigzag_coordinator.cluster.cluster import Cluster
 from zigzag_coordinator.errors import TooFewChunksError
-from zigzag_node.errors import ChunkError, ServiceError
+from zigzag_coordinator.objects.node_reads import NodeReads
 from zigzag_node.geometry import Span, Stripe
 from zigzag_node.protocol.messages import Read
 from zigzag_node.runtime.tasks import cancel_all
@@ -18,6 +18,7 @@ _HEDGE_S = 0.5  # A node that has answered nothing for this long is gone around.
 class Fetcher:
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
+        self._reads = NodeReads(cluster)
 
     def holder(self, placed: PlacedSegment, index: int) -> Node | None:
         return self._cluster.membership.nodes.get(placed.chunks[index].node or "")
@@ -62,36 +63,26 @@ class Fetcher:
         """
         arrived: dict[int, bytes] = {}
         untried = [(span, node) for span in reversed(spans) if (node := self.holder(placed, span.index))]
-        reads: dict[asyncio.Task[bytes | None], tuple[int, Node]] = {}
-        stalled: set[asyncio.Task[bytes | None]] = set()
+        reads: dict[asyncio.Future[bytes | None], tuple[int, Node]] = {}
+        stalled: set[asyncio.Future[bytes | None]] = set()
         try:
             while len(arrived) < needed:
                 while untried and len(arrived) + len(reads.keys() - stalled) < needed:
                     span, node = untried.pop()
-                    reads[asyncio.create_task(self._read(placed, stripe, span, node))] = span.index, node
+                    read = Read(placed.ref(span.index), stripe.chunk_offset + span.offset, span.length)
+                    reads[self._reads.start(node, read)] = span.index, node
                 if not (reads if patient else reads.keys() - stalled):
                     break
-                done, _ = await asyncio.wait(reads, timeout=_HEDGE_S, return_when=asyncio.FIRST_COMPLETED)
+                until = asyncio.FIRST_COMPLETED if patient else asyncio.ALL_COMPLETED
+                done, _ = await asyncio.wait(reads, timeout=_HEDGE_S, return_when=until)
                 for task in done:
                     index, _ = reads.pop(task)
                     if (data := task.result()) is not None:
                         arrived[index] = data
-                for task, (_, node) in reads.items() if not done else ():
+                for task, (_, node) in reads.items() if not (patient and done) else ():
                     if self._cluster.reach.quiet_for_s(node) >= _HEDGE_S:
                         self._cluster.reach.doubt(node)
                         stalled.add(task)
         finally:
             await cancel_all(reads)
         return arrived
-
-    async def _read(self, placed: PlacedSegment, stripe: Stripe, span: Span, node: Node) -> bytes | None:
-        read = Read(placed.ref(span.index), stripe.chunk_offset + span.offset, span.length)
-        try:
-            with self._cluster.reach.calling(node):
-                async with self._cluster.client.read(node.address, [read]) as frames:
-                    payload = (await frames.next()).payload
-        except ServiceError as error:
-            if isinstance(error, ChunkError):
-                self._cluster.report_fault(ChunkAt(placed.segment.id, span.index, node.id))
-            return None
-        return payload if len(payload) == span.length else None

@@ -13,6 +13,7 @@ from zigzag_coordinator.catalog.catalog import settle
 from zigzag_coordinator.catalog.records import Extent, cut_extents
 from zigzag_coordinator.catalog.transaction import Transaction
 from zigzag_coordinator.objects.writer import Commit, Writer, once
+from zigzag_node.runtime.logs import on_behalf_of, request_id
 
 T = TypeVar("T")
 
@@ -27,6 +28,7 @@ class _Member:
     data: Buffer
     commit: Commit[Any]
     result: asyncio.Future[Any]
+    request_id: str
 
 
 class Packer:
@@ -38,7 +40,7 @@ class Packer:
 
     async def write(self, data: Buffer, commit: Commit[T]) -> T:
         result: asyncio.Future[T] = asyncio.get_running_loop().create_future()
-        self._waiting.append(_Member(data, commit, result))
+        self._waiting.append(_Member(data, commit, result, request_id.get()))
         self._waiting_bytes += len(data)
         self._start_packs()
         return await result
@@ -68,6 +70,7 @@ class Packer:
                 start += len(member.data)
             return outcomes
 
+        on_behalf_of(member.request_id for member in members)
         data = b"".join([member.data for member in members])
         try:
             outcomes = await self._writer.write(once(data), commit_each, size_hint=len(data))

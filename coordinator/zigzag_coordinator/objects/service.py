@@ -106,7 +106,7 @@ class ObjectService:
 
     async def stat(self, bucket: str, key: str) -> StoredObject:
         limits.check_names(bucket, key)
-        return await self._catalog.read(objects.get, bucket, key)
+        return await self._catalog.look_up(objects.get, bucket, key)
 
     async def parts(self, bucket: str, key: str, after: int, limit: int) -> tuple[StoredObject, list[Part]]:
         """An object, and some of the parts that it was put together from."""
@@ -118,7 +118,7 @@ class ObjectService:
         limits.check_names(bucket, key)
         with ExitStack() as stack:
             hold = stack.enter_context(self._cluster.run.holding())
-            located = await self._catalog.read(objects.locate, bucket, key, choose)
+            located = await self._catalog.look_up(objects.locate, bucket, key, choose)
             hold.segments = objects.segments_of(located.extents)
             pieces = self._read(located, stack.pop_all())
         return Download(located.stored, located.span, await anext(pieces, b""), pieces)

@@ -38,14 +38,25 @@ class Transfers:
     @property
     def round_bytes(self) -> int:
         """How much traffic to plan at once."""
-        return min(_ROUND_BYTES, self._cluster.record.repair_rate or _ROUND_BYTES)
+        return min(filter(None, [_ROUND_BYTES, self._cluster.record.repair_rate, self._busy_rate]))
+
+    @property
+    def _busy_rate(self) -> int:
+        """The bound that keeps the clients' latency down, or 0 while they leave the nodes idle."""
+        cluster = self._cluster
+        return cluster.settings.busy_repair_rate * len(cluster.membership.up()) if cluster.reach.is_busy else 0
 
     async def run(self, transfers: Sequence[Transfer], on_failure: OnFailure = lambda *_: None) -> int:
         """Carry out one round, all targets at once. Returns how many transfers succeeded."""
-        await self._pacer.admit(sum(transfer.traffic_bytes for transfer in transfers))
+        traffic_bytes = sum(transfer.traffic_bytes for transfer in transfers)
+        await self._pacer.admit(traffic_bytes)
         by_target = defaultdict[str, list[Transfer]](list)
         for transfer in transfers:
             by_target[transfer.target.id].append(transfer)
+        # A segment that can lose no more chunks doesn't give way to anyone.
+        view = self.view()
+        if (rate := self._busy_rate) and all(len(view.good(each.placed)) > each.order.segment.k for each in transfers):
+            by_target.update({target: spread(batch, traffic_bytes / rate) for target, batch in by_target.items()})
         batches = [asyncio.create_task(self._run_batch(batch, on_failure)) for batch in by_target.values()]
         try:
             return sum(await asyncio.gather(*batches))
@@ -84,6 +95,13 @@ class Transfers:
         finally:
             await cancel_all([request])
         return [Outcome(reason) for _ in batch]
+
+
+def spread(batch: list[Transfer], duration_s: float) -> list[Transfer]:
+    """The same transfers, with their helpers told to take this long. In bursts, they would hold up the clients."""
+    helper_bytes = sum(transfer.traffic_bytes / len(transfer.order.sources) for transfer in batch)
+    bytes_per_s = max(1, round(helper_bytes / duration_s))
+    return [replace(transfer, order=replace(transfer.order, bytes_per_s=bytes_per_s)) for transfer in batch]
 
 
 def _record(

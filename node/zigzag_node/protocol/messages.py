@@ -52,6 +52,7 @@ class Read:
     offset: int = 0
     length: int | None = None
     lost: int | None = None
+    bytes_per_s: Annotated[int, Field(gt=0)] | None = None  # The first of a list sets the pace of the whole reply.
 
 
 @dataclass(frozen=True, slots=True)
@@ -117,6 +118,7 @@ class Order:
     digest: str
     method: Method
     sources: list[Source]
+    bytes_per_s: Annotated[int, Field(gt=0)] | None = None  # The pace of each helper.
 
 
 @dataclass(slots=True)

@@ -5,11 +5,43 @@ reply. The request's body is bounded where it is read, in `bodies`.
 """
 
 import asyncio
-from typing import ClassVar, Self
+from typing import ClassVar, Self, cast
 
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
 
 MAX_HEAD_BYTES = 64 << 10
+
+
+class _Corked:
+    """A transport that holds a reply's head back until its body follows, or the loop turns.
+
+    uvicorn writes the two apart, which costs a second system call here and a second wake-up of the peer.
+    """
+
+    def __init__(self, transport: asyncio.Transport, loop: asyncio.AbstractEventLoop) -> None:
+        self._transport, self._loop = transport, loop
+        self._head: bytes | None = None
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self._transport, name)
+
+    def write(self, data: bytes) -> None:
+        if self._head:
+            head, self._head = self._head, None
+            self._transport.writelines([head, data])
+        elif data[:9] == b"HTTP/1.1 " and isinstance(data, bytes):
+            self._head = data
+            self._loop.call_soon(self._flush)
+        else:
+            self._transport.write(data)
+
+    def close(self) -> None:
+        self._flush()
+        self._transport.close()
+
+    def _flush(self) -> None:
+        if self._head and not self._transport.is_closing():
+            self.write(b"")
 
 
 class BoundedConnection(HttpToolsProtocol):
@@ -26,6 +58,7 @@ class BoundedConnection(HttpToolsProtocol):
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
+        self.transport = cast(asyncio.Transport, _Corked(transport, self.loop))
         self._over_limit = len(self.connections) > self.max_connections
         self._await_head(1 if self._over_limit else self.stall_timeout_s)
 

@@ -8,39 +8,37 @@ import json
 import logging
 import sys
 import threading
+import time
 from collections import deque
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from contextvars import ContextVar
 from datetime import UTC, datetime
+from itertools import islice
 
 REQUEST_ID_HEADER = "x-request-id"
 
 request_id: ContextVar[str] = ContextVar("request_id", default="")
 
+_MAX_IDS = 64
 _BACKLOG_LINES = 20_000
 _FLUSH_INTERVAL_S = 0.2
+
+_backlog = deque[tuple[float, int, str, Mapping[str, object], str]](maxlen=_BACKLOG_LINES)
 
 
 class _JsonLines(logging.Handler):
     def __init__(self) -> None:
         super().__init__()
-        self._lines: deque[str] = deque(maxlen=_BACKLOG_LINES)
         self._closing = threading.Event()
         self._writer = threading.Thread(target=self._write_until_closed, name="log", daemon=True)
         self._writer.start()
 
     def emit(self, record: logging.LogRecord) -> None:
-        line = {
-            "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
-            "level": record.levelname.lower(),
-            "event": record.getMessage(),
-            **getattr(record, "fields", {}),
-        }
-        if identifier := request_id.get():
-            line["request_id"] = identifier
+        fields = dict(getattr(record, "fields", {}))
         if record.exc_info:
-            line["traceback"] = logging.Formatter().formatException(record.exc_info)
-        self._lines.append(json.dumps(line, default=str) + "\n")
+            fields["traceback"] = logging.Formatter().formatException(record.exc_info)
+        _backlog.append((record.created, record.levelno, record.getMessage(), fields, request_id.get()))
 
     def close(self) -> None:
         self._closing.set()
@@ -51,10 +49,24 @@ class _JsonLines(logging.Handler):
         closing = False
         while not closing:
             closing = self._closing.wait(_FLUSH_INTERVAL_S)
-            if lines := [self._lines.popleft() for _ in range(len(self._lines))]:
+            if lines := [_line(*_backlog.popleft()) for _ in range(len(_backlog))]:
                 with suppress(OSError):
                     sys.stderr.write("".join(lines))
                     sys.stderr.flush()
+
+
+_encode = json.JSONEncoder(default=str).encode
+
+
+def _line(at: float, level: int, event: str, fields: Mapping[str, object], identifier: str) -> str:
+    when = datetime.fromtimestamp(at, UTC).isoformat(timespec="milliseconds")
+    line = {"time": when, "level": logging.getLevelName(level).lower(), "event": event, **fields}
+    return _encode(line | {"request_id": identifier} if identifier else line) + "\n"
+
+
+def on_behalf_of(identifiers: Iterable[str]) -> None:
+    """Make this task's work traceable to each of the requests that share it."""
+    request_id.set(",".join(islice(dict.fromkeys(filter(None, identifiers)), _MAX_IDS)))
 
 
 def configure_logs(level: str) -> None:
@@ -74,3 +86,9 @@ def log(event: str, level: int = logging.INFO, /, *, error: BaseException | None
 
 def warn(event: str, /, **fields: object) -> None:
     log(event, logging.WARNING, error=None, **fields)
+
+
+def log_request(level: int, fields: Mapping[str, object]) -> None:
+    """There is one for every request, so it goes around the `logging` machinery."""
+    if _logger.isEnabledFor(level):
+        _backlog.append((time.time(), level, "request", fields, request_id.get()))

@@ -10,10 +10,11 @@ from starlette.responses import JSONResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from zigzag_node.errors import ServiceError
-from zigzag_node.runtime.logs import REQUEST_ID_HEADER, log, request_id
+from zigzag_node.runtime.logs import REQUEST_ID_HEADER, log, log_request, request_id
 
 _ID_HEADER = REQUEST_ID_HEADER.encode()
 _ACCEPTABLE_ID = re.compile(rb"[\w.-]{1,64}")
+_ACCEPTABLE_IDS = re.compile(rb"[\w.,-]{1,4160}")  # Of the clients' requests that share one of ours.
 _ROUTINE_PATHS = ("/v1/health", "/v1/ping", "/v1/internal/heartbeat")
 
 
@@ -24,8 +25,15 @@ def json_error(error: ServiceError, _: Scope | None = None) -> Response:
 class RequestScope:
     """ASGI middleware. It logs the path but never the query or a header, where secrets may be."""
 
-    def __init__(self, app: ASGIApp, render_error: Callable[[ServiceError, Scope], Response] = json_error) -> None:
+    def __init__(
+        self,
+        app: ASGIApp,
+        render_error: Callable[[ServiceError, Scope], Response] = json_error,
+        *,
+        internal: bool = False,
+    ) -> None:
         self._app, self._render_error = app, render_error
+        self._acceptable = _ACCEPTABLE_IDS if internal else _ACCEPTABLE_ID
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
@@ -33,7 +41,7 @@ class RequestScope:
             return
         headers = dict(scope["headers"])
         given = headers.get(_ID_HEADER, b"")
-        identifier = given if _ACCEPTABLE_ID.fullmatch(given) else secrets.token_hex(8).encode()
+        identifier = given if self._acceptable.fullmatch(given) else secrets.token_hex(8).encode()
         request_id.set(identifier.decode())
         started, status, fields = time.perf_counter(), 0, dict[str, object]()
         body_withheld = headers.get(b"expect", b"").lower() == b"100-continue"
@@ -54,25 +62,16 @@ class RequestScope:
             await send(message)
 
         level = logging.DEBUG if scope["path"] in _ROUTINE_PATHS else logging.INFO
-        crash = None
         try:
             await self._app(scope, receive_body, send_reply)
         except Exception as error:
             if not isinstance(error, ServiceError):
-                crash, error = error, ServiceError(f"Request {identifier.decode()} failed; the server's log says why.")
+                log("request crashed", logging.ERROR, error=error)
+                error = ServiceError(f"Request {identifier.decode()} failed; the server's log says why.")
             fields["reason"] = str(error)
-            level = logging.ERROR if crash else logging.WARNING if error.status >= 500 else logging.INFO
+            level = logging.WARNING if error.status >= 500 else logging.INFO
             if not status:  # Otherwise the reply stays unfinished, and the server drops the connection.
                 await self._render_error(error, scope)(scope, receive, send_reply)
         finally:
             ms = round((time.perf_counter() - started) * 1000, 2)
-            log(
-                "request",
-                level,
-                error=crash,
-                method=scope["method"],
-                path=scope["path"],
-                status=status,
-                ms=ms,
-                **fields,
-            )
+            log_request(level, {"method": scope["method"], "path": scope["path"], "status": status, "ms": ms, **fields})

@@ -2,6 +2,7 @@
 
 import asyncio
 import ctypes
+import gc
 import resource
 import signal
 import socket
@@ -43,6 +44,8 @@ def run_service(
         async with application() as app, serving(settings, port, app) as server:
             for number in signal.SIGINT, signal.SIGTERM:
                 loop.add_signal_handler(number, server.handle_exit, number, None)
+            gc.freeze()  # Else every full collection walks all that was imported, and stalls the loop meanwhile.
+            gc.set_threshold(10_000)  # Most of a request's objects are gone by then.
             log("listening", url=settings.url_of(settings.host, port), kernel=kernel)
             await server.stopped.wait()
 

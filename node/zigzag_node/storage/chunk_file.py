@@ -21,9 +21,12 @@ from zigzag_codec import MAX_K, MIN_K, WORD_BYTES, Buffer
 from zigzag_node.checksums import CHECKSUM_BYTES, cell_at, cell_start, cells_per_row, checksum_cells, digest_of
 from zigzag_node.errors import ChunkDamagedError, InvalidArgumentError
 from zigzag_node.geometry import Segment, Stripe, rows_per_block
+from zigzag_node.storage.durable import start_writeback
 
 MAGIC = b"ZIGZAGCK"
 FORMAT_VERSION = 1
+
+_WRITE_BEHIND_BYTES = 1 << 20
 
 # Cluster, segment, index, k, row bytes, mask, size, digest, version, magic. A checksum of all that follows.
 _FIELDS = struct.Struct("<16s12sBBIQQ16sH8s")
@@ -135,6 +138,8 @@ class ChunkWriter:
         with self._lock:
             self._table += checksum_cells(block, row_bytes)
             self._file.write(block)
+            if len(block) >= _WRITE_BEHIND_BYTES:
+                start_writeback(self._file.fileno(), self.bytes_written, len(block))
             self.bytes_written += len(block)
 
     def finish(self, footer: Footer) -> None:

@@ -1,5 +1,6 @@
 """File operations that survive a power cut: contents are synced before their name is published, then the name."""
 
+import ctypes
 import fcntl
 import os
 from contextlib import suppress
@@ -7,6 +8,15 @@ from pathlib import Path
 from typing import IO
 
 from zigzag_node.errors import StartupError
+
+_sync_file_range = getattr(ctypes.CDLL(None), "sync_file_range", None)  # Only Linux has it.
+_SYNC_FILE_RANGE_WRITE = 2
+
+
+def start_writeback(descriptor: int, offset: int, length: int) -> None:
+    """A hint, and no promise. Left to its final fsync, a large file would hold up every other fsync on the disk."""
+    if _sync_file_range:
+        _sync_file_range(descriptor, ctypes.c_int64(offset), ctypes.c_int64(length), _SYNC_FILE_RANGE_WRITE)
 
 
 def sync_directory(path: Path) -> None:

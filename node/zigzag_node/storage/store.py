@@ -41,7 +41,7 @@ class ChunkStore:
         """Open a chunk, provided that the file is the one that was asked for."""
         label = f"Chunk {chunk.index} of segment {chunk.segment}"
         try:
-            descriptor = os.open(self._path(chunk.segment, chunk.index), os.O_RDONLY)
+            descriptor = os.open(self._name(chunk.segment, chunk.index), os.O_RDONLY)
             try:
                 if hasattr(os, "posix_fadvise"):  # Read-ahead would fetch the rows that a half read skips.
                     os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_RANDOM)
@@ -128,7 +128,11 @@ class ChunkStore:
         return not self._write_failed and os.access(self._staging, os.W_OK)
 
     def _path(self, segment_id: str, index: int) -> Path:
-        return self._chunks.joinpath(segment_id[:_FOLDER_NAME_LENGTH], chunk_name(segment_id, index))
+        return Path(self._name(segment_id, index))
+
+    def _name(self, segment_id: str, index: int) -> str:
+        """As text, since making a `Path` takes longer than reading a small chunk."""
+        return f"{self._chunks}/{segment_id[:_FOLDER_NAME_LENGTH]}/{chunk_name(segment_id, index)}"
 
 
 def _sorted_names(folder: Path) -> list[str]:

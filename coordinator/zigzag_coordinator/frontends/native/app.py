@@ -41,7 +41,8 @@ def create_native_app(backend: Backend) -> ASGIApp:
             HTTPException: _no_route,
         },
     )
-    for add_routes in objects.add_routes, buckets.add_routes, keys.add_routes, cluster.add_routes:
+    short_cut = objects.add_routes(api, backend)
+    for add_routes in buckets.add_routes, keys.add_routes, cluster.add_routes:
         add_routes(api, backend)
     _declare_basic_auth(api)
 
@@ -49,7 +50,8 @@ def create_native_app(backend: Backend) -> ASGIApp:
         if scope["path"] not in _OPEN_PATHS:
             scope["key"] = await admit(backend, scope)
         check_query(scope["query_string"])
-        await api(scope, receive, send)
+        handler = short_cut(scope)
+        await (await handler(Request(scope, receive)) if handler else api)(scope, receive, send)
 
     return authenticated
 

@@ -1,10 +1,12 @@
 """The routes of one object. Bodies stream as raw bytes, so these handlers take the request as it is."""
 
 import re
+from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime
 from typing import Any
 
 from fastapi import FastAPI, Request, Response
+from starlette.types import Scope
 
 from zigzag_client.models import CHECKSUM_HEADER, METADATA_HEADER_PREFIX, ChunkLayout, ExtentLayout, Layout, ObjectInfo
 from zigzag_coordinator.catalog.records import DEFAULT_CONTENT_TYPE, Attributes, StoredObject
@@ -15,14 +17,18 @@ from zigzag_coordinator.objects.limits import MAX_PUT_BYTES
 from zigzag_node.errors import InvalidArgumentError
 from zigzag_node.runtime.bodies import declared_length, stream_body
 
+Handler = Callable[[Request], Awaitable[Response]]
+
 _OBJECT = "/v1/buckets/{bucket}/objects/{key:text}"
+_RAW_OBJECT = re.compile(rb"/v1/buckets/[^/%]+/objects/")
 _RAW_NAMES = re.compile(rb"/v1/buckets/([^/]*)/\w+/(.*)", re.DOTALL)
 _BYTES = {"content": {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}}
 _CONDITIONS = ("If-Match", "If-None-Match")
 _READ_HEADERS = (*_CONDITIONS, "Range", "If-Range")
 
 
-def add_routes(api: FastAPI, backend: Backend) -> None:
+def add_routes(api: FastAPI, backend: Backend) -> Callable[[Scope], Handler | None]:
+    """Returns a short cut to the handlers of GET and PUT, which use nothing of FastAPI's but its documentation."""
     service = backend.objects
 
     @api.get(_OBJECT, **_documented(*_READ_HEADERS), responses={200: _BYTES, 206: _BYTES})
@@ -75,6 +81,9 @@ def add_routes(api: FastAPI, backend: Backend) -> None:
                 ExtentLayout(segment=extent.segment, offset=extent.start, length=extent.length, chunks=chunks)
             )
         return Layout(extents=extents)
+
+    hot: dict[str, Handler] = {"GET": get_object, "PUT": put_object}
+    return lambda scope: hot.get(scope["method"]) if _RAW_OBJECT.match(scope["raw_path"]) else None
 
 
 def object_info(stored: StoredObject) -> ObjectInfo:

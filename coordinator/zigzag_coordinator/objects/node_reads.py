@@ -1,0 +1,72 @@
+"""Reads ranges of chunks. Small ones that are asked of a node in the same turn of the event loop share a request."""
+
+import asyncio
+from collections import defaultdict
+from dataclasses import dataclass
+
+from zigzag_coordinator.catalog.catalog import settle
+from zigzag_coordinator.catalog.records import ChunkAt, Node
+from zigzag_coordinator.cluster.cluster import Cluster
+from zigzag_node.errors import ChunkError, ServiceError
+from zigzag_node.protocol.messages import Read
+from zigzag_node.runtime.logs import on_behalf_of, request_id
+
+_SMALL_BYTES = 64 << 10
+_MAX_BATCH = 32
+
+
+@dataclass(frozen=True, slots=True)
+class _Wanted:
+    read: Read
+    result: asyncio.Future[bytes | None]
+    request_id: str
+
+
+class NodeReads:
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster = cluster
+        self._gathering = defaultdict[str, list[_Wanted]](list)  # By node.
+        self._requests: set[asyncio.Task[None]] = set()
+
+    def start(self, node: Node, read: Read) -> asyncio.Future[bytes | None]:
+        """The bytes of a range within one block; None if the node failed to give them. It may be cancelled."""
+        wanted = _Wanted(read, asyncio.get_running_loop().create_future(), request_id.get())
+        if (read.length or 0) > _SMALL_BYTES:
+            request = self._request(node, [wanted])
+            wanted.result.add_done_callback(lambda result: result.cancelled() and request.cancel())
+            return wanted.result
+        batch = self._gathering[node.id]
+        batch.append(wanted)
+        if len(batch) == 1:
+            self._request(node, batch)
+        elif len(batch) == _MAX_BATCH:
+            del self._gathering[node.id]
+        return wanted.result
+
+    def _request(self, node: Node, batch: list[_Wanted]) -> asyncio.Task[None]:
+        request = asyncio.create_task(self._send(node, batch))
+        self._requests.add(request)
+        request.add_done_callback(self._requests.remove)
+        return request
+
+    async def _send(self, node: Node, batch: list[_Wanted]) -> None:
+        cluster, failure = self._cluster, None
+        if self._gathering.get(node.id) is batch:
+            del self._gathering[node.id]
+        on_behalf_of(wanted.request_id for wanted in batch)
+        try:
+            with cluster.reach.calling(node):
+                async with cluster.client.read(node.address, [wanted.read for wanted in batch]) as frames:
+                    for wanted in batch:
+                        chunk, payload = wanted.read.chunk, None
+                        try:
+                            payload = (await frames.next()).payload
+                        except ChunkError:
+                            cluster.report_fault(ChunkAt(chunk.segment, chunk.index, node.id))
+                        settle(wanted.result, payload if payload and len(payload) == wanted.read.length else None)
+        except ServiceError:
+            pass
+        except Exception as bug:
+            failure = bug
+        for wanted in batch:
+            settle(wanted.result, failure)
