@@ -25,6 +25,7 @@ from zigzag_coordinator.objects.service import ObjectService
 from zigzag_coordinator.objects.upload import encode_stripe
 from zigzag_coordinator.settings import CoordinatorSettings
 from zigzag_coordinator.upkeep.admin import Admin
+from zigzag_coordinator.upkeep.backup import Backup
 from zigzag_coordinator.upkeep.jobs import jobs
 from zigzag_coordinator.upkeep.leases import run_jobs
 from zigzag_node.protocol.client import NodeClient
@@ -69,6 +70,7 @@ async def _application(settings: CoordinatorSettings, secret: str) -> AsyncItera
             )
             async with background(run_jobs(cluster, jobs(cluster, objects))):
                 yield create_app(backend)
+            await Backup(cluster, objects.writer).flush()
 
 
 def _prepare(database: Database, k: int) -> None:

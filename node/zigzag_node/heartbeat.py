@@ -34,7 +34,8 @@ class Heart:
         heartbeat = await asyncio.to_thread(self._describe)
         try:
             welcome = await self._client.heartbeat(self._coordinators[0], heartbeat, _MIN_TIMEOUT_S)
-        except ServiceError:
+        except ServiceError as error:
+            self.admitted &= not isinstance(error, ConflictError)
             self._coordinators.rotate(-1)
             raise
         if (welcome.cluster, welcome.witness) != (self._identity.cluster, self._identity.witness):

@@ -84,13 +84,13 @@ def test_connections_past_the_limit_get_503_and_cost_no_node(make_cluster):
     assert "node dead" not in cluster.coordinator.log.read_text()
 
 
-def test_small_requests_are_served_beside_hundreds_of_stalled_clients(make_cluster):
+def test_requests_are_served_beside_hundreds_of_stalled_clients(make_cluster):
     cluster = make_cluster(stall_timeout=600, dead_after=60)
     with ExitStack() as stack:
         for _ in range(100):
             stack.enter_context(Connection(cluster))
             stack.enter_context(stall_upload(cluster, 300 * KIB))
-        assert_intact(cluster, stock(cluster, 2, KIB) | stock(cluster, 1, MIB, "larger"))
+        assert_intact(cluster, stock(cluster, 2, KIB) | stock(cluster, 1, 9 * MIB + 1, "large"))
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ Invariant: the catalog hears of a segment only once it is durable, and in the tr
 import asyncio
 from collections import defaultdict
 from collections.abc import AsyncIterator, Callable
-from contextlib import nullcontext, suppress
+from contextlib import aclosing, nullcontext, suppress
 from typing import TypeVar
 
 from zigzag_codec import Buffer, Code, MaskCollisionError, new_mask
@@ -20,6 +20,7 @@ from zigzag_coordinator.cluster.placement import Rotation
 from zigzag_coordinator.objects.budget import Budget
 from zigzag_coordinator.objects.compute import compute
 from zigzag_coordinator.objects.digests import Digests
+from zigzag_coordinator.objects.intake import Intake
 from zigzag_coordinator.objects.upload import CodedStripe, SegmentUpload, encode_stripe
 from zigzag_node.errors import ServiceError
 from zigzag_node.geometry import SEGMENT_TARGET_BYTES, Segment, default_row_bytes, row_bytes_to_hold
@@ -39,6 +40,9 @@ class Writer:
         self.row_bytes = default_row_bytes(self.code.k)
         self.stripe_bytes = self.code.k * self.code.rows * self.row_bytes
         self.budget = Budget(cluster.settings.buffer_memory // 2)
+        coded_stripe_bytes = self.code.width * self.code.rows * self.row_bytes
+        # Uploads that wait for their clients may hold three quarters of the budget.
+        self._intake = Intake(self.stripe_bytes, cluster.settings.buffer_memory * 3 // 8 // coded_stripe_bytes)
         self.rotations = defaultdict[str, Rotation](Rotation)  # By kind of segment.
 
     async def write(
@@ -57,7 +61,9 @@ class Writer:
         with self.cluster.run.writing():
             stream = _Stream(self, digests, kind, use_reserve)
             try:
-                await stream.consume(body, size_hint)
+                async with aclosing(self._intake.receive(body)) as received:
+                    is_small = size_hint is not None and size_hint <= _UNMETERED_BYTES
+                    await stream.consume(body if is_small else received, size_hint)
                 if digests:
                     digests.verify()
             except Exception:

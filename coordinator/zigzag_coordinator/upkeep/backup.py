@@ -23,6 +23,7 @@ from zigzag_node.runtime.logs import log
 from zigzag_node.runtime.tasks import repeat
 
 _INTERVAL_S = 1.0
+_FLUSH_PATIENCE_S = 2
 _PIECE_OVERHEAD_BYTES = 16 << 10  # What the k+2 files of a piece cost, in the catalog's bytes.
 _MIN_JOURNAL_BYTES = 512 << 10
 _MAX_UNSHIPPED = 100_000
@@ -45,6 +46,12 @@ class Backup:
             repeat("backup journal", self._ship_journal, _INTERVAL_S),
             repeat("backup snapshot", self._renew_snapshot, self._cluster.tick_s * 2),
         )
+
+    async def flush(self) -> None:
+        """Ship the journal's end, at a clean stop. It needs no lease: a piece that is stored twice does no harm."""
+        with suppress(ServiceError, TimeoutError):
+            async with asyncio.timeout(_FLUSH_PATIENCE_S):
+                await self._ship_journal()
 
     async def _ship_journal(self) -> None:
         while self._has_nodes() and (piece := await self._catalog.read(_journal_piece)):
