@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import NoReturn
 
 from zigzag_codec import active_kernel
-from zigzag_node.errors import DiskError, ServiceError
+from zigzag_node.errors import ConflictError, DiskError, ServiceError
 from zigzag_node.protocol.client import NodeClient
 from zigzag_node.protocol.messages import Heartbeat, Welcome
 from zigzag_node.runtime.logs import log
