@@ -121,6 +121,34 @@ class Code:
         buffers.append(_checked("out", out, self.rows, row_bytes, output=True))
         run(_plans.repair(self.k, lost), buffers, row_bytes, mask)
 
+    def update(
+        self, index: int, row: int, old: Buffer, new: Buffer, deltas: Sequence[Buffer], *, mask: int
+    ) -> tuple[int, int]:
+        """Overwrite the two `deltas` with the changes of P and Z when some words of a data row go from `old` to `new`.
+
+        The words are any run within row `row` of data block `index`. Returns the row of P and the
+        row of Z that change, in the same columns; nothing else does. `add_delta` applies each delta.
+        Raises `MaskCollisionError` if this mask cannot encode `new`.
+        """
+        _check_mask(mask)
+        if index not in range(self.k) or row not in range(self.rows) or len(deltas) != 2:
+            raise InvalidArgumentError(
+                f"An update takes a data block below {self.k}, a row below {self.rows} and 2 delta buffers, "
+                f"not {index!r}, {row!r} and {len(deltas)}."
+            )
+        run_bytes = _row_bytes("old", old, 1)
+        buffers = [_checked("old", old, 1, run_bytes), _checked("new", new, 1, run_bytes)]
+        buffers += _checked_each("deltas", deltas, range(2), 1, run_bytes, output=True)
+        if run(_plans.update(self.k, index, row), buffers, run_bytes, mask):
+            raise MaskCollisionError
+        return row, _plans.zigzag_row(self.k, index, row)
+
+    def add_delta(self, parity: Buffer, delta: Buffer, out: Buffer) -> None:
+        """Overwrite `out` with a run of a parity row plus its delta from `update`. Deltas add up in any order."""
+        run_bytes = _row_bytes("parity", parity, 1)
+        buffers = [_checked("parity", parity, 1, run_bytes), _checked("delta", delta, 1, run_bytes)]
+        run(_plans.add_delta(), [*buffers, _checked("out", out, 1, run_bytes, output=True)], run_bytes, 0)
+
     def _check_index(self, index: int) -> None:
         if not isinstance(index, int) or not 0 <= index < self.k + 2:
             raise InvalidArgumentError(f"With k = {self.k} a block index is from 0 to {self.k + 1}, not {index!r}.")

@@ -88,6 +88,36 @@ def repair(k: int, lost: int) -> Plan:
     return plan.build()
 
 
+def zigzag_row(k: int, block: int, row: int) -> int:
+    """The row of Z that has this row of a data block among its terms."""
+    return zigzag_entry(k, block, row)[0]  # The permutation is its own inverse.
+
+
+def update(k: int, block: int, row: int) -> Plan:
+    """Buffers: a run of a data row as it was, as it will be, the delta of P, the delta of Z."""
+    return _update(zigzag_entry(k, block, zigzag_row(k, block, row))[1])
+
+
+@cache
+def add_delta() -> Plan:
+    """Buffers: a run of a parity row, its delta, the result."""
+    parity, delta, result = range(3)
+    plan = PlanBuilder({parity: Slot(1, Role.INPUT), delta: Slot(1, Role.INPUT), result: Slot(1, Role.OUTPUT)})
+    plan.step(Term(result, 0), [Term(parity, 0), Term(delta, 0)])
+    return plan.build()
+
+
+@cache
+def _update(sign_in_z: int) -> Plan:
+    old, new, delta_p, delta_z = range(4)
+    data, delta = Slot(1, Role.INPUT | Role.MASKED), Slot(1, Role.OUTPUT)
+    plan = PlanBuilder({old: data, new: data, delta_p: delta, delta_z: delta})
+    plan.step(Term(SCRATCH, 0), [Term(new, 0)], Op.STORE_CHECKED)
+    plan.step(Term(delta_p, 0), [Term(SCRATCH, 0), Term(old, 0, -1)])
+    plan.step(Term(delta_z, 0), [Term(delta_p, 0, sign_in_z)])
+    return plan.build()
+
+
 def _decode_one(plan: PlanBuilder, k: int, lost: int, parity: int, wanted: tuple[int, ...]) -> None:
     """Solve a data block from one parity. If the other parity is wanted, each solved row completes a row of it."""
     other = _other_parity(k, parity)
