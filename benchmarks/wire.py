@@ -15,7 +15,7 @@ from pathlib import Path
 
 from tests.harness import BUCKET, MIB, Cluster, random_bytes
 
-_UNSHARE = ["unshare", "--map-root-user", "--net"]
+UNSHARE = ["unshare", "--map-root-user", "--net"]
 
 
 @dataclass(frozen=True)
@@ -34,14 +34,14 @@ class Traffic:
 def can_make_namespace() -> bool:
     if not (shutil.which("unshare") and shutil.which("ip")):
         return False
-    return subprocess.run([*_UNSHARE, "ip", "link", "set", "lo", "up"], capture_output=True).returncode == 0
+    return subprocess.run([*UNSHARE, "ip", "link", "set", "lo", "up"], capture_output=True).returncode == 0
 
 
 def measure(k: int, repair: str = "optimal") -> Traffic:
     """Lose one node of a cluster in a namespace of its own."""
     inside = f"from benchmarks.wire import _report_from_inside; _report_from_inside({k}, {repair!r})"
     report = subprocess.run(
-        [*_UNSHARE, sys.executable, "-c", inside], cwd=Path(__file__).parents[1], stdout=subprocess.PIPE, text=True
+        [*UNSHARE, sys.executable, "-c", inside], cwd=Path(__file__).parents[1], stdout=subprocess.PIPE, text=True
     )
     if report.returncode:
         raise RuntimeError(f"The measurement failed:\n{report.stdout}")

@@ -19,6 +19,7 @@ COMMANDS = {
     "coordinator": "zigzag_cli.services:coordinator",
     "put": "zigzag_cli.put:put",
     "get": "zigzag_cli.get:get",
+    "patch": "zigzag_cli.patch:patch",
     "ls": "zigzag_cli.browse:ls",
     "stat": "zigzag_cli.browse:stat",
     "rm": "zigzag_cli.remove:rm",

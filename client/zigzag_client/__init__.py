@@ -38,6 +38,7 @@ from zigzag_client.models import (
     ObjectInfo,
     ObjectPage,
     PassStatus,
+    PatchInfo,
 )
 
 __all__ = [
@@ -67,6 +68,7 @@ __all__ = [
     "ObjectPage",
     "OutcomeUnknownError",
     "PassStatus",
+    "PatchInfo",
     "PreconditionFailedError",
     "Prefix",
     "Progress",

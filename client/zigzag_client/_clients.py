@@ -79,6 +79,8 @@ class Client:
     set_public = _blocking(Operations.set_public)
     put = _blocking(Operations.put)
     put_file = _blocking(Operations.put_file)
+    patch = _blocking(Operations.patch)
+    append = _blocking(Operations.append)
     get = _blocking(Operations.get)
     get_file = _blocking(Operations.get_file)
     stat = _blocking(Operations.stat)

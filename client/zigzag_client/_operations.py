@@ -34,6 +34,7 @@ from zigzag_client.models import (
     ObjectInfo,
     ObjectPage,
     PassStatus,
+    PatchInfo,
     Permission,
     RepairRate,
 )
@@ -79,7 +80,7 @@ class Operations:
         headers = wire.description_headers(content_type, metadata) | wire.condition_headers(if_match, if_none_match)
         upload = await prepare_upload(self._session.driver, data, progress)
         stored = await self._json(ObjectInfo, Call("PUT", path, headers, upload))
-        upload.verify(stored)
+        upload.verify(key, stored.crc64nvme, stored.size)
         return stored
 
     async def put_file(
@@ -110,6 +111,25 @@ class Operations:
             )
         finally:
             await offload(opened.close)
+
+    async def patch(
+        self,
+        bucket: str,
+        key: str,
+        offset: int,
+        data: Source,
+        *,
+        if_match: str | None = None,
+        progress: Progress | None = None,
+    ) -> PatchInfo:
+        """Overwrite the object's bytes from `offset`, atomically. It grows if they run past its end."""
+        return await self._patch(bucket, key, offset, data, if_match, progress)
+
+    async def append(
+        self, bucket: str, key: str, data: Source, *, if_match: str | None = None, progress: Progress | None = None
+    ) -> PatchInfo:
+        """Add bytes at the object's end, atomically. If the reply is lost, they are not sent again."""
+        return await self._patch(bucket, key, None, data, if_match, progress)
 
     async def get(
         self,
@@ -248,6 +268,18 @@ class Operations:
         except OutcomeUnknownError as error:
             if not isinstance(error.__cause__, NotFoundError):  # Gone is what was asked for.
                 raise
+
+    async def _patch(
+        self, bucket: str, key: str, offset: int | None, data: Source, if_match: str | None, progress: Progress | None
+    ) -> PatchInfo:
+        target = wire.object_path(bucket, key) + (
+            wire.query(append="true") if offset is None else wire.query(offset=offset)
+        )
+        headers = wire.condition_headers(if_match, None)
+        upload = await prepare_upload(self._session.driver, data, progress)
+        patched = await self._json(PatchInfo, Call("PATCH", target, headers, upload, repeatable=offset is not None))
+        upload.verify(key, patched.body_crc64nvme)
+        return patched
 
     async def _change_node(self, name: str, **change: float) -> NodeStatus:
         body = wire.json_body(NodeChange, **change)

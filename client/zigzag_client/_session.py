@@ -36,6 +36,7 @@ class Call:
     target: str  # The path and query, already percent-encoded.
     headers: Mapping[str, str] = field(default_factory=dict)
     body: Upload | None = None
+    repeatable: bool = True  # Whether carrying it out twice is harmless.
 
 
 @dataclass(frozen=True)
@@ -116,6 +117,8 @@ class Session:
             while isinstance(outcome := await self._attempt(call, attempts.endpoint, streamed), Failure):
                 if is_write and outcome.may_have_arrived and (call.body is None or call.body.sent_whole):
                     lost_reply = outcome.error
+                    if not call.repeatable:
+                        raise lost_reply
                 if call.body is not None:
                     if not call.body.can_rewind:
                         raise outcome.error
@@ -141,8 +144,9 @@ class Session:
             return transport_failure(endpoint, cause)
         error = wire.parse_error(request, reply.status, reply.headers, content)
         if isinstance(error, TransportError | UnavailableError | ChecksumError):
-            from_a_proxy = reply.status >= 500 and error.code is None
-            return Failure(error, wire.parse_retry_after_s(reply.headers), may_have_arrived=from_a_proxy)
+            # A proxy can't know what became of the request, nor can a coordinator that lost its catalog mid-commit.
+            in_doubt = reply.status >= 500 and error.code in (None, "CatalogUnavailable")
+            return Failure(error, wire.parse_retry_after_s(reply.headers), may_have_arrived=in_doubt)
         self._endpoint = endpoint
         raise error
 

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 from zigzag_client._drivers import Driver
 from zigzag_client._errors import ChecksumError, SourceChangedError
 from zigzag_client._pieces import PIECE_SIZE_BYTES, Progress, Tally
-from zigzag_client.models import CHECKSUM_HEADER, ObjectInfo
+from zigzag_client.models import CHECKSUM_HEADER
 
 Bytes = bytes | bytearray | memoryview
 
@@ -68,12 +68,13 @@ class Upload:
             self._progress(self._sent.size_bytes, total_bytes)
         return piece
 
-    def verify(self, stored: ObjectInfo) -> None:
+    def verify(self, key: str, checksum: str, size_bytes: int | None = None) -> None:
+        """Compare what was sent with what the coordinator says that it received."""
         sent = self._sent
-        if (stored.size, stored.crc64nvme) != (sent.size_bytes, sent.checksum):
+        if checksum != sent.checksum or size_bytes not in (None, sent.size_bytes):
             raise ChecksumError(
-                f"{stored.key!r} was damaged on its way in: sent {sent.size_bytes} bytes with checksum "
-                f"{sent.checksum}, stored {stored.size} with {stored.crc64nvme}. Upload it again."
+                f"{key!r} was damaged on its way in: sent {sent.size_bytes} bytes with checksum "
+                f"{sent.checksum}, and what was stored has {checksum}. Upload it again."
             )
 
     def _finish(self) -> None:

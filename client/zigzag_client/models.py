@@ -79,6 +79,13 @@ class ObjectInfo(_Model):
     metadata: dict[str, str]
 
 
+class PatchInfo(ObjectInfo):
+    """The object after a patch."""
+
+    offset: int = Field(description="Where the new bytes begin.")
+    body_crc64nvme: str = Field(description="CRC-64/NVME of the new bytes, as they arrived.")
+
+
 class ObjectPage(_Model):
     objects: list[ObjectInfo]
     prefixes: list[str]

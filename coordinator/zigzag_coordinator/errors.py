@@ -126,7 +126,9 @@ class ObjectReplacedError(UnavailableError):
 
 
 class CatalogUnavailableError(UnavailableError):
-    """The database can't be reached, or won't take a write."""
+    """The database can't be reached, or won't take a write. One that was being committed may have taken effect."""
+
+    code = "CatalogUnavailable"
 
 
 class RunClosedError(UnavailableError):

@@ -21,6 +21,7 @@ from zigzag_coordinator.frontends.keyring import Keyring
 from zigzag_coordinator.objects.copies import Copies
 from zigzag_coordinator.objects.limits import check_bucket_name
 from zigzag_coordinator.objects.multipart import Multipart
+from zigzag_coordinator.objects.patch import Patcher
 from zigzag_coordinator.objects.service import ObjectService
 from zigzag_coordinator.objects.upload import encode_stripe
 from zigzag_coordinator.settings import CoordinatorSettings
@@ -63,6 +64,7 @@ async def _application(settings: CoordinatorSettings, secret: str) -> AsyncItera
                 objects,
                 Multipart(cluster, objects),
                 Copies(cluster, objects),
+                Patcher(cluster, objects),
                 Admin(cluster, admission),
                 admission,
                 Keyring(cluster, vault),

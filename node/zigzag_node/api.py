@@ -7,6 +7,7 @@ from typing import TypeVar
 from fastapi import FastAPI, Request, Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from zigzag_node.derive import derive
 from zigzag_node.heartbeat import Heart
 from zigzag_node.protocol.client import APPEND_HEADER, NodeClient
 from zigzag_node.protocol.messages import (
@@ -15,6 +16,7 @@ from zigzag_node.protocol.messages import (
     Append,
     ChunkRef,
     Deletion,
+    Derivation,
     Inspection,
     Listing,
     Order,
@@ -56,6 +58,9 @@ def create_app(
     async def rebuild_chunks(request: Request) -> Response:
         return _reply(list[Outcome], await rebuild(store, client, await _message(request, list[Order])))
 
+    async def derive_chunk(request: Request) -> Response:
+        return _reply(str, await asyncio.to_thread(derive, store, await _message(request, Derivation)))
+
     async def inspect_chunks(request: Request) -> Response:
         asked = await _message(request, Inspection)
         verdicts = await asyncio.to_thread(lambda: [inspect_chunk(store, each, asked.deep) for each in asked.chunks])
@@ -87,6 +92,7 @@ def create_app(
     app.add_route("/v1/chunks/read", read_chunks, ["POST"])
     app.add_route("/v1/chunks/append", append_block, ["POST"])
     app.add_route("/v1/chunks/rebuild", rebuild_chunks, ["POST"])
+    app.add_route("/v1/chunks/derive", derive_chunk, ["POST"])
     app.add_route("/v1/chunks/inspect", inspect_chunks, ["POST"])
     app.add_route("/v1/chunks/list", list_chunks, ["POST"])
     app.add_route("/v1/chunks/delete", delete_chunks, ["POST"])

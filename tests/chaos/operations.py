@@ -85,6 +85,21 @@ class User:
     def delete(self, key):
         self.write(key, None, lambda: self.client.delete(BUCKET, key))
 
+    def patch(self, key, offset, new, old, etag):
+        """Overwrite, or with no offset append, provided that the key still holds `old`."""
+
+        def send():
+            try:
+                if offset is None:
+                    self.client.append(BUCKET, key, new, if_match=etag)
+                else:
+                    self.client.patch(BUCKET, key, offset, new, if_match=etag)
+            except NoSuchKeyError as error:
+                raise PreconditionFailedError(str(error)) from error
+
+        start = len(old) if offset is None else offset
+        self.write(key, old[:start] + new + old[start + len(new) :], send, expected=old)
+
     def get(self, key, meanwhile=lambda: None):
         """The object and its ETag, or None twice. `meanwhile` runs once the reply has begun."""
         with self.reading(key) as request:
@@ -146,6 +161,16 @@ def put_if_unchanged(user):
     user.write(key, data, lambda: user.client.put(BUCKET, key, data, **condition), expected=old)
 
 
+def patch(user):
+    """Mostly of keys that last, so that the patch lives to be folded."""
+    key = user.random.choice([user.key(), *user.random.choices(KEYS, k=2)])
+    old, etag = user.get(key)
+    if old is not None:
+        offset = user.random.choice([None, *user.random.choices(range(len(old) + 1), k=3)])
+        user.patch(key, offset, user.random.randbytes(int(2 ** user.random.uniform(3, 14))), old, etag)
+        user.witness.count("patches")
+
+
 def delete(user):
     user.delete(user.key())
 
@@ -200,5 +225,5 @@ def _entry_of(data):
 
 
 # Each with its weight.
-OPERATIONS = {put_small: 8, put_large: 1, put_if_unchanged: 3, delete: 2, get: 8, get_range: 4, list_keys: 1}
+OPERATIONS = {put_small: 8, put_large: 1, put_if_unchanged: 3, patch: 5, delete: 2, get: 8, get_range: 4, list_keys: 1}
 SLOW_OPERATIONS = {read_slowly: 1}

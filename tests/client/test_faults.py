@@ -124,6 +124,14 @@ def test_a_conditional_write_that_won_unheard_is_not_told_that_it_lost(sdk, conn
     assert sdk.get(bucket, "lock") == b"mine"
 
 
+def test_an_append_whose_reply_was_lost_is_not_sent_again(sdk, connect, proxy, bucket):
+    sdk.put(bucket, "log", b"one ")
+    proxy.next_connection(reply=LOST)
+    with pytest.raises(zigzag.OutcomeUnknownError):
+        connect(proxy.endpoint).append(bucket, "log", b"two ")
+    assert sdk.get(bucket, "log") == b"one two "
+
+
 def test_fail_over_spares_an_unread_stream_and_sticks(connect, shared_cluster, proxy, refusing_endpoint, bucket):
     assert connect([refusing_endpoint, shared_cluster.endpoint], retries=0).put(
         bucket, "key", iter([DATA])

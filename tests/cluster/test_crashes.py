@@ -23,6 +23,14 @@ def small_write(cluster, user):
     user.put("old0", user.random.randbytes(KIB))
 
 
+def patch(cluster, user):
+    user.patch("old0", 1001, user.random.randbytes(4 * KIB), *user.get("old0"))
+
+
+def fold(cluster, user):
+    patch(cluster, user)
+
+
 def repair(cluster, user):
     cluster.holders("old0")[0].kill()
 
@@ -44,6 +52,8 @@ def collection(cluster, user):
 BEGINNINGS = {
     write: "objects.service.ObjectService.put",
     small_write: "objects.service.ObjectService.put",
+    patch: "objects.patch.Patcher.patch",
+    fold: "upkeep.fold.Folder._derive",
     repair: "upkeep.transfers.Transfers._run_batch",
     move: "upkeep.transfers.Transfers._run_batch",
     compaction: "upkeep.compact.compact",
@@ -81,6 +91,18 @@ STEPS = {
         Step("node", "after", "storage.store.ChunkStore.publish"),
         Step("coordinator", "after", "catalog.objects.put"),
         Step("coordinator", "after", "objects.service.ObjectService.put"),
+    ],
+    patch: [
+        Step("node", "after", "storage.store.ChunkStore.publish"),
+        Step("coordinator", "after", "catalog.patches.splice"),
+        Step("coordinator", "after", "objects.patch.Patcher.patch"),
+    ],
+    fold: [
+        Step("node", "after", "storage.chunk_file.ChunkWriter.append"),
+        Step("node", "after", "storage.chunk_file.ChunkWriter.sync"),
+        Step("node", "after", "storage.store.ChunkStore.publish"),
+        Step("coordinator", "after", "catalog.patches.complete"),
+        Step("coordinator", "after", "upkeep.fold.Folder._derive"),
     ],
     repair: TRANSFERRING,
     move: [

@@ -37,7 +37,6 @@ def test_a_header_that_asks_for_a_missing_feature_is_refused(url):
         "server-side-encryption-customer-algorithm": "AES256",
         "object-lock-mode": "COMPLIANCE",
         "storage-class": "GLACIER",
-        "write-offset-bytes": "3",
         "checksum-xxhash64": "AAAAAAAAAAA=",
     }.items():
         assert send_signed("PUT", f"{url}/k", b"new", {f"x-amz-{name}": value}).error == (501, "NotImplemented"), name

@@ -51,9 +51,15 @@ def release(tx: Transaction, *contents: str) -> None:
 
 def read(connection: Connection, content: str, start: int, end: int) -> list[Extent]:
     """The extents that hold exactly this range."""
-    rows = connection.execute(_IN_RANGE, {"content": content, "first": start, "end": end}).all()
-    origin = rows[0].position if rows else 0
-    return list(cut_extents((Extent(*row[1:]) for row in rows), start - origin, end - origin))
+    found = uses_within(connection, content, start, end)
+    origin = found[0].position if found else 0
+    return list(cut_extents((use.extent for use in found), start - origin, end - origin))
+
+
+def uses_within(connection: Connection, content: str, start: int, end: int) -> list[Use]:
+    """The extents that overlap this range, whole."""
+    rows = connection.execute(_IN_RANGE, {"content": content, "first": start, "end": end})
+    return [use for row in rows if (use := Use(content, row[0], Extent(*row[1:]))).end > start]
 
 
 def uses(connection: Connection, segment_ids: Collection[str]) -> list[Use]:

@@ -66,8 +66,18 @@ class Use(NamedTuple):
     position: int
     extent: Extent
 
+    @property
+    def end(self) -> int:
+        return self.position + self.extent.length
+
+    def outside(self, start: int, end: int) -> Iterator["Use"]:
+        """What is left of it without these positions of its content."""
+        for first, last in (self.position, min(start, self.end)), (max(end, self.position), self.end):
+            for extent in cut_extents([self.extent], first - self.position, last - self.position):
+                yield Use(self.content, first, extent)
+
     def is_continued_by(self, other: "Use") -> bool:
-        in_content = (other.content, other.position) == (self.content, self.position + self.extent.length)
+        in_content = (other.content, other.position) == (self.content, self.end)
         return in_content and other.extent[:2] == (self.extent.segment, self.extent.end)
 
 

@@ -186,6 +186,17 @@ extents = _table(
     Index("extents_by_segment", "segment"),
 )
 
+# Stretches of contents that patches have left in pieces.
+folds = _table(
+    "folds",
+    _key("content"),
+    _key("position", BigInteger),
+    _required("length", BigInteger),
+    Column("base", Name),
+    _required("base_start", BigInteger),
+    _required("queued_at", Double),
+)
+
 SEGMENT_IS_WASTEFUL = "live_bytes > 0 AND (live_bytes * 2 <= size OR size < 262144)"
 
 segments = _table(

@@ -7,6 +7,7 @@ from zigzag_coordinator.cluster.cluster import Cluster
 from zigzag_coordinator.frontends.keyring import Keyring
 from zigzag_coordinator.objects.copies import Copies
 from zigzag_coordinator.objects.multipart import Multipart
+from zigzag_coordinator.objects.patch import Patcher
 from zigzag_coordinator.objects.service import ObjectService
 from zigzag_coordinator.upkeep.admin import Admin
 from zigzag_node.protocol.signing import Signer
@@ -18,6 +19,7 @@ class Backend:
     objects: ObjectService
     multipart: Multipart
     copies: Copies
+    patcher: Patcher
     admin: Admin
     admission: Admission
     keyring: Keyring

@@ -23,7 +23,7 @@ from zigzag_coordinator.objects.compute import compute
 from zigzag_coordinator.objects.digests import Digests
 from zigzag_coordinator.objects.packer import SMALL_OBJECT_BYTES, Packer
 from zigzag_coordinator.objects.reader import Reader
-from zigzag_coordinator.objects.writer import Commit, T, Writer
+from zigzag_coordinator.objects.writer import Commit, T, Writer, chain, take_head
 from zigzag_node.errors import ServiceError
 
 
@@ -41,7 +41,7 @@ class ObjectService:
     def __init__(self, cluster: Cluster) -> None:
         self._cluster, self._catalog = cluster, cluster.catalog
         self.reader, self.writer = Reader(cluster), Writer(cluster)
-        self._packer = Packer(self.writer)
+        self.packer = Packer(self.writer)
 
     async def buckets(self) -> list[Bucket]:
         return await self._catalog.read(buckets.every)
@@ -95,14 +95,12 @@ class ObjectService:
 
     async def store(self, body: AsyncIterator[Buffer], size_hint: int | None, digests: Digests, commit: Commit[T]) -> T:
         """Write a body of any size the way that suits it."""
-        head = bytearray()
-        async for piece in body:
-            head += piece
-            if len(head) > SMALL_OBJECT_BYTES:
-                return await self.writer.write(_chain(head, body), commit, size_hint=size_hint, digests=digests)
+        head, ended = await take_head(body, SMALL_OBJECT_BYTES)
+        if not ended:
+            return await self.writer.write(chain(head, body), commit, size_hint=size_hint, digests=digests)
         await compute(len(head), digests.update, head)
         digests.verify()
-        return await self._packer.write(head, commit)
+        return await self.packer.write(head, commit)
 
     async def stat(self, bucket: str, key: str) -> StoredObject:
         limits.check_names(bucket, key)
@@ -163,9 +161,3 @@ class ObjectService:
             async with aclosing(self.reader.read(located.extents, located.placements)) as pieces:
                 async for piece in pieces:
                     yield piece
-
-
-async def _chain(head: Buffer, body: AsyncIterator[Buffer]) -> AsyncIterator[Buffer]:
-    yield head
-    async for piece in body:
-        yield piece

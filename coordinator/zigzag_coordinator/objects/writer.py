@@ -85,6 +85,22 @@ async def once(data: Buffer) -> AsyncIterator[Buffer]:
     yield data
 
 
+async def take_head(body: AsyncIterator[Buffer], most_bytes: int) -> tuple[bytearray, bool]:
+    """Read until the body ends or has passed this size. Returns what was read, and whether that was all."""
+    head = bytearray()
+    async for piece in body:
+        head += piece
+        if len(head) > most_bytes:
+            return head, False
+    return head, True
+
+
+async def chain(head: Buffer, rest: AsyncIterator[Buffer]) -> AsyncIterator[Buffer]:
+    yield head
+    async for piece in rest:
+        yield piece
+
+
 def _record(tx: Transaction, written: list[PlacedSegment], commit: Commit[T]) -> T | ServiceError:
     extents = [Extent(placed.segment.id, 0, placed.segment.size) for placed in written]
     is_backup = any(extent.segment.startswith(BACKUP) for extent in extents)

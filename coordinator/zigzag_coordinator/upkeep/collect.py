@@ -9,13 +9,14 @@ from collections import Counter, defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 
-from zigzag_coordinator.catalog import garbage, nodes, passes, runs, segments
+from zigzag_coordinator.catalog import garbage, nodes, passes, patches, runs, segments
 from zigzag_coordinator.catalog.passes import COLLECT
 from zigzag_coordinator.catalog.records import Node, PlacedSegment, origin_of
 from zigzag_coordinator.catalog.repairs import PARITIES
 from zigzag_coordinator.cluster.cluster import Cluster
 from zigzag_coordinator.objects.service import ObjectService
 from zigzag_coordinator.upkeep import compact
+from zigzag_coordinator.upkeep.fold import Folder
 from zigzag_coordinator.upkeep.pacer import Pacer
 from zigzag_coordinator.upkeep.pieces import MAX_PIECE_BYTES
 from zigzag_coordinator.upkeep.sweep import is_settled
@@ -38,6 +39,7 @@ class Collector:
         self._every_s = min(_EVERY_S, max(1, self._grace_s))
         self._pacer = Pacer(lambda: cluster.record.repair_rate)
         self._compacted_at = self._backup_had_room_at = time.monotonic()
+        self._folder = Folder(cluster, objects, self._pacer)
         self._deleting = asyncio.Lock()
         self._freed = Counter[str]()  # Since the last pass began.
 
@@ -134,7 +136,7 @@ class Collector:
         await asyncio.gather(*map(abandon_on, self._cluster.membership.up()))
 
     async def _compact(self, made_before: float) -> Counter[str]:
-        counts, cursor = Counter[str](), ""
+        counts, cursor = await self._fold(made_before), ""  # First, since it frees the patches' own small segments.
         while page := await self._catalog.read(garbage.wasteful, cursor, made_before, _BATCH_SEGMENTS):
             cursor = page[-1].segment
             placements = await self._catalog.read(segments.find, [usage.segment for usage in page])
@@ -155,6 +157,16 @@ class Collector:
                 else:
                     counts.update(segments_compacted=len(group), bytes_copied=copied)
         self._compacted_at = time.monotonic()
+        return counts
+
+    async def _fold(self, queued_before: float) -> Counter[str]:
+        counts, last = Counter[str](), None
+        while page := await self._catalog.read(patches.due, last, queued_before, _BATCH_SEGMENTS):
+            for last in page:
+                try:
+                    counts.update(filter(None, [await self._folder.fold(last)]))
+                except ServiceError as error:
+                    warn("fold failed", reason=str(error))
         return counts
 
     async def _until(self, condition: Callable[[], bool], patience_s: float) -> None:

@@ -10,6 +10,7 @@ from contextlib import aclosing
 
 from zigzag_coordinator.catalog import contents, segments
 from zigzag_coordinator.catalog.garbage import Usage
+from zigzag_coordinator.catalog.patches import laid_out
 from zigzag_coordinator.catalog.records import Extent, Use, cut_extents
 from zigzag_coordinator.catalog.transaction import Transaction
 from zigzag_coordinator.cluster.cluster import Cluster
@@ -55,10 +56,8 @@ def repoint(uses: Iterable[Use], copied: Sequence[Extent], copy: Sequence[Extent
         # An extent is only ever made from one that exists, so it lies within what was live before.
         assert source.segment == use.extent.segment
         assert source.start <= use.extent.start < use.extent.end <= source.end
-        start, position = offsets[source] + use.extent.start - source.start, use.position
-        for extent in cut_extents(copy, start, start + use.extent.length):
-            yield Use(use.content, position, extent)
-            position += extent.length
+        start = offsets[source] + use.extent.start - source.start
+        yield from laid_out(use.content, use.position, cut_extents(copy, start, start + use.extent.length))
 
 
 async def compact(cluster: Cluster, objects: ObjectService, segment_ids: Sequence[str]) -> int:

@@ -22,6 +22,7 @@ from zigzag_node.protocol.messages import (
     Append,
     ChunkRef,
     Deletion,
+    Derivation,
     Heartbeat,
     Inspection,
     Listing,
@@ -43,7 +44,15 @@ APPEND_HEADER = "x-zigzag-append"
 # How long a peer may stay silent.
 _STREAM_S, _BRIEF_S, _BATCH_S = 10, 30, 600
 _REFUSALS = {
-    kind.code: kind for kind in (errors.ConflictError, errors.DiskError, errors.DiskFullError, errors.UnauthorizedError)
+    kind.code: kind
+    for kind in (
+        errors.ChunkDamagedError,
+        errors.ChunkMissingError,
+        errors.ConflictError,
+        errors.DiskError,
+        errors.DiskFullError,
+        errors.UnauthorizedError,
+    )
 }
 
 
@@ -117,6 +126,11 @@ class NodeClient:
     async def rebuild(self, node: Address, orders: list[Order]) -> list[Outcome]:
         message = encode(list[Order], orders)
         return decode(list[Outcome], await self._call(node, "/v1/chunks/rebuild", message, _BATCH_S))
+
+    async def derive(self, node: Address, derivation: Derivation) -> str:
+        """Returns the new chunk's digest, once it is durable."""
+        message = encode(Derivation, derivation)
+        return decode(str, await self._call(node, "/v1/chunks/derive", message, _BRIEF_S))
 
     async def heartbeat(self, coordinator_url: str, heartbeat: Heartbeat, timeout_s: float) -> Welcome:
         coordinator = Address(COORDINATOR, coordinator_url)

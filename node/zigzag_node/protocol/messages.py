@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import Field, TypeAdapter, ValidationError
+from pydantic import ConfigDict, Field, TypeAdapter, ValidationError, with_config
 
 from zigzag_node.errors import InvalidArgumentError
 from zigzag_node.geometry import Segment
@@ -128,6 +128,25 @@ class Outcome:
     bytes_downloaded: int = 0
     bytes_read: int = 0
     bytes_written: int = 0
+
+
+@with_config(ConfigDict(ser_json_bytes="base64", val_json_bytes="base64"))
+@dataclass(frozen=True, slots=True)
+class Edit:
+    """New bytes for a data chunk, or a delta for a parity chunk. It lies within one row."""
+
+    offset: int
+    data: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class Derivation:
+    """Tells a node to make a chunk of a new segment from one that it holds, with a few words changed."""
+
+    base: ChunkRef
+    segment: SegmentId
+    edits: list[Edit]
+    reserve_bytes: int = 0
 
 
 @dataclass(frozen=True, slots=True)

@@ -131,6 +131,11 @@ class ChunkWriter:
         self._file = path.open("xb")
         self._lock = threading.Lock()  # A cancelled request discards the file while a thread may still write it.
 
+    @property
+    def digest(self) -> str:
+        """Of what has been written so far."""
+        return digest_of(self._table)
+
     def append(self, block: Buffer) -> None:
         row_bytes, rest = divmod(len(block), self._rows)
         if rest or not row_bytes or row_bytes % WORD_BYTES:
@@ -144,7 +149,7 @@ class ChunkWriter:
 
     def finish(self, footer: Footer) -> None:
         """Complete the file, provided that what was written is the chunk that the footer names."""
-        if self.bytes_written != footer.segment.chunk_bytes or digest_of(self._table) != footer.digest:
+        if self.bytes_written != footer.segment.chunk_bytes or self.digest != footer.digest:
             raise ChunkDamagedError(f"Chunk {footer.index} of segment {footer.segment.id} doesn't match its digest.")
         with self._lock:
             self._file.write(self._table + footer.pack())

@@ -3,12 +3,20 @@
 import re
 from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime
-from typing import Any
+from typing import Annotated, Any
 
-from fastapi import FastAPI, Request, Response
+from fastapi import FastAPI, Query, Request, Response
 from starlette.types import Scope
 
-from zigzag_client.models import CHECKSUM_HEADER, METADATA_HEADER_PREFIX, ChunkLayout, ExtentLayout, Layout, ObjectInfo
+from zigzag_client.models import (
+    CHECKSUM_HEADER,
+    METADATA_HEADER_PREFIX,
+    ChunkLayout,
+    ExtentLayout,
+    Layout,
+    ObjectInfo,
+    PatchInfo,
+)
 from zigzag_coordinator.catalog.records import DEFAULT_CONTENT_TYPE, Attributes, StoredObject
 from zigzag_coordinator.frontends import http
 from zigzag_coordinator.frontends.backend import Backend
@@ -53,7 +61,32 @@ def add_routes(api: FastAPI, backend: Backend) -> Callable[[Scope], Handler | No
             digests=Digests(_parse_checksum(headers.get(CHECKSUM_HEADER))),
             guard=http.parse_conditions(headers).check_write,
         )
-        return _write_reply(stored)
+        return Response(object_info(stored).model_dump_json(), 200, _write_headers(stored), "application/json")
+
+    @api.patch(_OBJECT, **_documented("If-Match", CHECKSUM_HEADER, body=True))
+    async def patch_object(
+        request: Request,
+        response: Response,
+        offset: Annotated[
+            int | None, Query(ge=0, description="Overwrite from here, at most the object's size.")
+        ] = None,
+        append: Annotated[bool, Query(description="Write at the end, wherever that is by then.")] = False,
+    ) -> PatchInfo:
+        """Overwrite part of an object, or append to it. The checksum header is that of the body."""
+        if append == (offset is not None):
+            raise InvalidArgumentError("Give either ?offset=N or ?append=true.")
+        digests = Digests(_parse_checksum(request.headers.get(CHECKSUM_HEADER)))
+        patched = await backend.patcher.patch(
+            *_names(request),
+            stream_body(request, MAX_PUT_BYTES),
+            offset=offset,
+            size_hint=declared_length(request),
+            digests=digests,
+            guard=http.parse_conditions(request.headers).check_write,
+        )
+        response.headers.update(_write_headers(patched.stored))
+        described = object_info(patched.stored).model_dump()
+        return PatchInfo(**described, offset=patched.offset, body_crc64nvme=f"{digests.crc64:016x}")
 
     @api.head(_OBJECT, **_documented(*_READ_HEADERS))
     async def head_object(request: Request) -> Response:
@@ -110,9 +143,8 @@ def _parse_checksum(value: str | None) -> int | None:
     return None if value is None else int(value, 16)
 
 
-def _write_reply(stored: StoredObject) -> Response:
-    headers = {"etag": f'"{stored.etag}"', CHECKSUM_HEADER: f"{stored.crc64:016x}"}
-    return Response(object_info(stored).model_dump_json(), headers=headers, media_type="application/json")
+def _write_headers(stored: StoredObject) -> dict[str, str]:
+    return {"etag": f'"{stored.etag}"', CHECKSUM_HEADER: f"{stored.crc64:016x}"}
 
 
 def _read_reply(stored: StoredObject, span: range, asked: http.ReadRequest) -> tuple[int, dict[str, str]]:

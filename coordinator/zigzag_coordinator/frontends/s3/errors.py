@@ -24,6 +24,10 @@ class InvalidUriError(ServiceError):
     status, code = 400, "InvalidURI"
 
 
+class InvalidWriteOffsetError(ServiceError):
+    status, code = 400, "InvalidWriteOffset"
+
+
 class MalformedXmlError(ServiceError):
     status, code = 400, "MalformedXML"
 

@@ -80,7 +80,6 @@ _FEATURES: Mapping[str, tuple[str, ...]] = {
     "x-amz-server-side-encryption": (),
     "x-amz-storage-class": ("standard",),
     "x-amz-website-redirect-location": (),
-    "x-amz-write-offset-bytes": (),
 }
 
 
@@ -98,7 +97,10 @@ def route(request: S3Request) -> tuple[Action, Handler]:
         raise MethodNotAllowedError(f"S3 has no {method} of this resource.")
     _check_features(request)
     check_version(request.query.get("versionId"))
-    return found.action, found.copying if found.copying and copies.SOURCE_HEADER in request.headers else found.handler
+    handler = found.copying if found.copying and copies.SOURCE_HEADER in request.headers else found.handler
+    if writes.OFFSET_HEADER in request.headers and handler is not writes.put_object:
+        raise UnsupportedError(f"{writes.OFFSET_HEADER} with anything but PutObject")
+    return found.action, handler
 
 
 def _may_have(request: S3Request, found: Route, name: str) -> bool:

@@ -14,12 +14,15 @@ from zigzag_coordinator.frontends import http
 from zigzag_coordinator.frontends.s3 import checksums, documents, replies
 from zigzag_coordinator.frontends.s3.attributes import parse_attributes
 from zigzag_coordinator.frontends.s3.call import Call
-from zigzag_coordinator.frontends.s3.errors import MalformedXmlError, status_and_code
+from zigzag_coordinator.frontends.s3.errors import InvalidWriteOffsetError, MalformedXmlError, status_and_code
+from zigzag_coordinator.frontends.s3.payload import Payload
 from zigzag_coordinator.frontends.s3.replies import Fields
 from zigzag_coordinator.frontends.s3.request import S3Request, check_version, parse_count
 from zigzag_coordinator.objects.conditions import Conditions
 from zigzag_coordinator.objects.limits import MAX_PAGE
 from zigzag_node.errors import InvalidArgumentError
+
+OFFSET_HEADER = "x-amz-write-offset-bytes"
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,14 +46,18 @@ class _DeleteGuard:
 
 
 async def put_object(call: Call) -> Response:
-    payload = call.data()
+    payload, guard = call.data(), write_guard(call.request)
+    if (offset := call.request.header_count(OFFSET_HEADER)) is not None:
+        guard = _ending_at(offset, guard)
+        if offset:  # At 0 there is nothing to keep, so it is a plain PUT.
+            return await _append(call, payload, guard)
     stored = await call.backend.objects.put(
         *call.names,
         payload.pieces,
         size_hint=payload.size,
         attributes=parse_attributes(call.request.headers),
         digests=payload.digests,
-        guard=write_guard(call.request),
+        guard=guard,
     )
     return Response(headers={"etag": replies.quoted(stored.etag), **checksums.object_headers(stored)})
 
@@ -86,6 +93,24 @@ def write_guard(request: S3Request) -> Guard:
         if current is None and conditions.if_match is not None:
             raise NoSuchKeyError(request.bucket, request.key)
         conditions.check_write(current)
+
+    return guard
+
+
+async def _append(call: Call, payload: Payload, guard: Guard) -> Response:
+    patched = await call.backend.patcher.patch(
+        *call.names, payload.pieces, offset=None, size_hint=payload.size, digests=payload.digests, guard=guard
+    )
+    return Response(
+        headers={"etag": replies.quoted(patched.stored.etag), "x-amz-object-size": str(patched.stored.size)}
+    )
+
+
+def _ending_at(offset: int, inner: Guard) -> Guard:
+    def guard(current: StoredObject | None) -> None:
+        inner(current)
+        if (size := current.size if current else 0) != offset:
+            raise InvalidWriteOffsetError(f"{OFFSET_HEADER} is {offset:,}, and must be the object's size: {size:,}.")
 
     return guard
 

@@ -152,6 +152,12 @@ def upgrade() -> None:
     )
     op.create_index("extents_by_segment", "extents", ["segment"])
     _create(
+        "folds",
+        {"content": Name, "position": BigInteger},
+        {"length": BigInteger, "base": Name, "base_start": BigInteger, "queued_at": Double},
+        nullable=("base",),
+    )
+    _create(
         "segments",
         {"id": Name},
         {
