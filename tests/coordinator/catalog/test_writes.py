@@ -43,7 +43,7 @@ def test_waiting_writes_share_a_transaction_that_a_refusal_does_not_split(databa
     [
         (lambda tx: 1 / 0, ZeroDivisionError),
         (lambda tx: buckets.delete(tx, "none"), NoSuchBucketError),
-        (lambda tx: tx.insert(schema.buckets, {"name": BUCKET, "created_at": 0}), IntegrityError),
+        (lambda tx: tx.insert(schema.buckets, {"name": BUCKET, "created_at": 0, "settings": "{}"}), IntegrityError),
         (lambda tx: cluster.set_repair_rate(tx, 1 << 70), DataError | OverflowError),
     ],
     ids=["bug", "late refusal", "constraint", "bad value"],
