@@ -13,7 +13,7 @@ from sqlalchemy import Connection, bindparam, func, select
 from zigzag_coordinator.catalog import segments
 from zigzag_coordinator.catalog.records import Extent, Use, cut_extents
 from zigzag_coordinator.catalog.schema import extents
-from zigzag_coordinator.catalog.transaction import Transaction
+from zigzag_coordinator.catalog.transaction import Transaction, rows_among
 
 _OF_CONTENT = extents.c.content == bindparam("content")
 _FIRST = select(func.max(extents.c.position)).where(_OF_CONTENT, extents.c.position <= bindparam("first"))
@@ -23,7 +23,7 @@ _IN_RANGE = (
     .where(extents.c.position < bindparam("end"))
     .order_by(extents.c.position)
 )
-_WHOLE = select(extents.c.segment, extents.c.start, extents.c.length).where(_OF_CONTENT).order_by(extents.c.position)
+_WHOLE = select(extents).where(extents.c.content.in_(bindparam("among", expanding=True)))
 
 
 def new_name() -> str:
@@ -38,14 +38,13 @@ def create(tx: Transaction, parts: Iterable[Extent]) -> str:
 
 def concatenate(tx: Transaction, content: str, sources: Sequence[str]) -> None:
     """Make a new content of others, which cease to be. No segment's live bytes change."""
-    _insert(tx, content, [extent for source in sources for extent in _remove(tx, source)])
+    _insert(tx, content, _remove(tx, sources))
 
 
 def release(tx: Transaction, *contents: str) -> None:
     freed = Counter[str]()
-    for content in contents:
-        for extent in _remove(tx, content):
-            freed[extent.segment] -= extent.length
+    for extent in _remove(tx, contents):
+        freed[extent.segment] -= extent.length
     segments.reference(tx, freed)
 
 
@@ -97,7 +96,9 @@ def _insert(tx: Transaction, content: str, parts: Iterable[Extent]) -> Counter[s
     return used
 
 
-def _remove(tx: Transaction, content: str) -> list[Extent]:
-    removed = [Extent(*row) for row in tx.connection.execute(_WHOLE, {"content": content})]
-    tx.delete(extents, content=content)
-    return removed
+def _remove(tx: Transaction, contents: Sequence[str]) -> list[Extent]:
+    """Returns their extents, in order."""
+    place = {content: number for number, content in enumerate(contents)}
+    rows = sorted(rows_among(tx.connection, _WHOLE, contents), key=lambda row: (place[row[0]], row[1]))
+    tx.delete_each(extents, "content", contents)
+    return [Extent(*row[2:]) for row in rows]

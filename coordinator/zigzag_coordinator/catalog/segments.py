@@ -14,7 +14,7 @@ from sqlalchemy import Connection, bindparam, func, select, text, union
 from zigzag_coordinator.catalog import cluster, nodes, repairs, schema
 from zigzag_coordinator.catalog.records import DATA, Chunk, ChunkAt, PlacedSegment, origin_of
 from zigzag_coordinator.catalog.schema import chunks, segments
-from zigzag_coordinator.catalog.transaction import Transaction
+from zigzag_coordinator.catalog.transaction import Transaction, rows_among
 from zigzag_coordinator.errors import RunClosedError, TooFewNodesError
 from zigzag_node.geometry import Segment
 
@@ -28,7 +28,7 @@ _PLACEMENTS = (
     .where(segments.c.id.in_(bindparam("ids", expanding=True)))
     .order_by(segments.c.id, chunks.c.idx)
 )
-_LIVE_BYTES = select(segments.c.live_bytes).where(segments.c.id == bindparam("id"))
+_LIVE_BYTES = select(segments.c.id, segments.c.live_bytes).where(segments.c.id.in_(bindparam("among", expanding=True)))
 _DEAD_NODES = select(schema.nodes.c.id, schema.nodes.c.name).where(schema.nodes.c.dead)
 
 
@@ -79,13 +79,15 @@ def reference(tx: Transaction, bytes_by_segment: Mapping[str, int]) -> None:
     if tx.references is not None:
         tx.references.update(bytes_by_segment)
         return
-    revived = 0
-    for identifier, more in bytes_by_segment.items():
-        if more:
-            before = tx.connection.execute(_LIVE_BYTES, {"id": identifier}).scalar_one()
-            assert before + more >= 0, f"Segment {identifier} lost more references than it had."
-            tx.update(segments, {"id": identifier}, **_liveness(tx, before + more))
-            revived += (bool(before + more) - bool(before)) * identifier.startswith(DATA)
+    changed = [identifier for identifier, more in bytes_by_segment.items() if more]
+    live_bytes = {row[0]: row[1] for row in rows_among(tx.connection, _LIVE_BYTES, changed)}
+    revived, updates = 0, {}
+    for identifier in changed:
+        before, after = live_bytes[identifier], live_bytes[identifier] + bytes_by_segment[identifier]
+        assert after >= 0, f"Segment {identifier} lost more references than it had."
+        updates[identifier] = _liveness(tx, after)
+        revived += (bool(after) - bool(before)) * identifier.startswith(DATA)
+    tx.update_each(segments, "id", updates)
     cluster.count(tx, {"segments": revived})
 
 

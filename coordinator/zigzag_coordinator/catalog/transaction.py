@@ -6,7 +6,7 @@ Changes made through `insert`, `update` and `delete` are also recorded in the jo
 
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, Concatenate, Literal, ParamSpec, TypeVar
@@ -21,6 +21,8 @@ T = TypeVar("T")
 Row = Mapping[str, Any]
 # Verb, table, the columns that pick rows, and the values.
 Change = tuple[Literal["insert", "update", "delete"], str, Row, Sequence[Row]]
+
+_VALUES_AT_ONCE = 500
 
 
 class Transaction:
@@ -47,6 +49,19 @@ class Transaction:
 
     def delete(self, table: Table, **where: Any) -> int:
         return self._change(("delete", table.name, where, []), _delete(table, tuple(where)), _where_parameters(where))
+
+    def update_each(self, table: Table, column: str, values: Mapping[Any, Row]) -> None:
+        """`update` for many values of one column, in one trip to the database."""
+        if values:
+            rows = [{**row, **_where_parameters({column: value})} for value, row in values.items()]
+            self.execute(_update(table, (column,)), rows)
+            self._journal(("update", table.name, {column: value}, [row]) for value, row in values.items())
+
+    def delete_each(self, table: Table, column: str, values: Collection[Any]) -> None:
+        """`delete` for many values of one column, in one trip to the database."""
+        if values:
+            self.execute(_delete(table, (column,)), [_where_parameters({column: value}) for value in values])
+            self._journal(("delete", table.name, {column: value}, []) for value in values)
 
     def execute(self, statement: Executable, parameters: Row | Sequence[Row] | None = None) -> CursorResult[Any]:
         """A write that is not journaled."""
@@ -79,9 +94,19 @@ class Transaction:
 
     def _change(self, change: Change, statement: Executable, parameters: Row | Sequence[Row]) -> int:
         count = self.execute(statement, parameters).rowcount
-        if count and self.journaling:
-            self.changes.append(change)
+        if count:
+            self._journal([change])
         return count
+
+    def _journal(self, changes: Iterable[Change]) -> None:
+        if self.journaling:
+            self.changes.extend(changes)
+
+
+def rows_among(connection: Connection, query: Executable, values: Sequence[Any]) -> Iterator[Sequence[Any]]:
+    """Run a query whose parameter `among` is a list, for more values than a database takes at once."""
+    for start in range(0, len(values), _VALUES_AT_ONCE):
+        yield from connection.execute(query, {"among": values[start : start + _VALUES_AT_ONCE]})
 
 
 def _where_parameters(where: Row) -> Row:

@@ -1,8 +1,9 @@
 import hashlib
 
 import pytest
+from sqlalchemy import event
 
-from tests.coordinator.catalog.support import BUCKET, add_segment, delete, put, read, rows, write
+from tests.coordinator.catalog.support import BUCKET, RUN, add_segment, delete, put, read, rows, write
 from zigzag_coordinator.catalog import buckets, contents, objects, schema, uploads
 from zigzag_coordinator.catalog.records import Attributes, Extent
 from zigzag_coordinator.errors import NoSuchUploadError
@@ -85,3 +86,20 @@ def test_the_uploads_of_one_key_list_by_age_across_pages(database):
         return [upload.name for upload in read(database, uploads.page, BUCKET, "", "", after, 10)]
 
     assert (listed("", ""), listed("b", names[1].id), listed("b", "")) == (names, names[2:], names[4:])
+
+
+def test_many_parts_cost_few_trips_to_the_database(database):
+    """Writes are serial, so a trip for each of 10,000 parts would hold up every other writer."""
+    name, numbers, trips = begin(database), range(1, 511), []
+    with database.transaction(RUN) as tx:
+        segments = [add_segment(tx, number) for number in range(60)]
+        extents = [Extent(segments[-number % 60], number * PART, PART) for number in numbers]
+        for number, extent in zip(numbers, extents, strict=True):
+            uploads.put_part(tx, name, number, [extent], ETAG, 0, None)
+    with database.transaction(RUN) as tx:
+        event.listen(tx.connection, "before_cursor_execute", lambda *_: trips.append(1))
+        stored = complete(tx, name, Manifest([NamedPart(number, ETAG) for number in numbers]), lambda old: None)
+        assert contents.read(tx.connection, stored.content, 0, stored.size) == extents
+        delete(tx, "key")
+        assert len(trips) < 40
+    assert (live_bytes(database), leftovers(database)) == ([0] * 60, [])
