@@ -64,7 +64,7 @@ def adding(tx: Transaction, written: Sequence[PlacedSegment]) -> Iterator[None]:
             short.append(placed.segment.id)
     for placed in written:
         _insert(tx, placed)
-    tx.references = gathered = Counter()  # Many objects may share a segment, and its row need change only once.
+    tx.references = gathered = Counter[str]()  # Many objects may share a segment, whose row need change only once.
     try:
         yield
     finally:

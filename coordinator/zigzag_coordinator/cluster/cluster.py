@@ -50,6 +50,7 @@ class Cluster:
         self.run = Run()
         self.open_runs: list[RunRecord] = []
         self.tick_s = settings.heartbeat_interval_s / 2
+        self.repair_wanted = asyncio.Event()  # Saves the repair from waiting for its next turn.
         self._beats: dict[str, Heartbeat] = {}  # Not yet in the catalog.
         self._faults: set[ChunkAt] = set()  # Likewise.
         self._gaps = Gaps()
@@ -103,10 +104,13 @@ class Cluster:
         self._beats, self._faults = {}, set()
         snapshot = await self.catalog.write(_exchange, report, beats.values(), faults)
         self.record, self.open_runs, self.run.sequence = snapshot.record, snapshot.runs, snapshot.record.sequence
+        alive_before = {node.id for node in self.membership.nodes.values() if not node.dead}
         self.membership.update(snapshot.nodes, heard_directly=beats)
         if self._gaps.since_last_look_s > _GAP_TICKS * self.tick_s:
             self._excuse_nodes()
         self._gaps.look(filter(self.membership.is_beating, snapshot.nodes))
+        if snapshot.set_aside or any(node.dead and node.id in alive_before for node in snapshot.nodes):
+            self.repair_wanted.set()
         for chunk in snapshot.set_aside:
             warn("chunk set aside", segment=chunk.segment, index=chunk.index, node=self.name_of(chunk.node))
 

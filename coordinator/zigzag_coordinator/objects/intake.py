@@ -8,11 +8,16 @@ import asyncio
 import tempfile
 from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import aclosing
+from io import FileIO
 
 from zigzag_codec import Buffer
 from zigzag_coordinator.errors import SlowDownError
 
 _PIECE_BYTES = 256 << 10
+
+
+def _temporary_file() -> FileIO:
+    return tempfile.TemporaryFile(buffering=0)
 
 
 class Intake:
@@ -36,7 +41,7 @@ class Intake:
     async def _spool(self, body: AsyncIterator[Buffer]) -> AsyncGenerator[Buffer, None]:
         rest, ended = memoryview(b""), False
         try:
-            with await asyncio.to_thread(tempfile.TemporaryFile, buffering=0) as file:
+            with await asyncio.to_thread(_temporary_file) as file:
                 while not ended:
                     room_bytes = self._stripe_bytes
                     while room_bytes and not ended:

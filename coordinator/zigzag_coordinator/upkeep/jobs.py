@@ -26,7 +26,7 @@ def jobs(cluster: Cluster, objects: ObjectService) -> dict[str, Job]:
                 busy = await sweeper.step()  # It may find a spare copy, which saves a transfer.
                 busy |= await repairer.step() or await rebalancer.step()
 
-        await repeat("placement", work, cluster.tick_s)
+        await repeat("placement", work, cluster.tick_s, cluster.repair_wanted)
 
     return {
         "placement": placement,

@@ -1,15 +1,20 @@
-"""uvicorn's HTTP connection, with the bounds that it lacks.
+"""uvicorn's HTTP connection, with the bounds that it lacks, and without its needless copies and system calls.
 
 A peer can hold neither memory nor a socket by sending endless headers, by never finishing them, or by never reading its
 reply. The request's body is bounded where it is read, in `bodies`.
 """
 
 import asyncio
-from typing import ClassVar, Self, cast
+from typing import Any, ClassVar, Self, cast
 
+from uvicorn.protocols.http.flow_control import HIGH_WATER_LIMIT
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
 
 MAX_HEAD_BYTES = 64 << 10
+
+# While there are few connections, each may take in a whole block before its request must read it.
+_ROOMY_BODY_BYTES, _FEW_CONNECTIONS = 5 << 18, 48
+_PIECE_OVERHEAD_BYTES = 64
 
 
 class _Corked:
@@ -42,6 +47,17 @@ class _Corked:
     def _flush(self) -> None:
         if self._head and not self._transport.is_closing():
             self.write(b"")
+
+
+class _Gathered:
+    """Stands in for the bytearray in which uvicorn gathers a body, and copies each byte once instead of twice."""
+
+    def __init__(self) -> None:
+        self.pieces: list[bytes] = []
+        self.size = 0
+
+    def __bytes__(self) -> bytes:
+        return b"".join(self.pieces)
 
 
 class BoundedConnection(HttpToolsProtocol):
@@ -88,6 +104,18 @@ class BoundedConnection(HttpToolsProtocol):
             self._head_timer.cancel()
             self._head_timer = None
         super().on_headers_complete()
+
+    def on_body(self, body: bytes) -> None:
+        cycle: Any = self.cycle
+        if cycle.response_complete:
+            return
+        if not isinstance(cycle.body, _Gathered):
+            cycle.body = _Gathered()
+        cycle.body.pieces.append(body)
+        cycle.body.size += len(body) + _PIECE_OVERHEAD_BYTES
+        if cycle.body.size > (_ROOMY_BODY_BYTES if len(self.connections) <= _FEW_CONNECTIONS else HIGH_WATER_LIMIT):
+            self.flow.pause_reading()
+        cycle.message_event.set()
 
     def on_message_complete(self) -> None:
         self._head_bytes = 0
