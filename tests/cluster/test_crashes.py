@@ -152,7 +152,8 @@ def crash(root, work, step, take_all=False, **options):
             user.put(f"old{number}", user.random.randbytes(SEGMENT_BYTES * 3 // 4))
         wait_whole(cluster)
         wait_for(lambda: cluster.status().backup_lag == 0, "the backup, whose writes would spring the trap")
-        trap.set(cluster.processes if take_all else ())
+        gone = cluster.holders("old0")[0] if work is repair else None  # By then its process id is no longer ours.
+        trap.set([process for process in cluster.processes if take_all and process is not gone])
         with suppress(InterruptedOperationError, httpx.TransportError):
             work(cluster, user)
         yield cluster, trap.wait_fired(cluster)
