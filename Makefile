@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/installed
 
-.PHONY: install demo bench test test-slow test-compose compose-up compose-down lint format clean
+.PHONY: install demo bench chaos test test-slow test-compose compose-up compose-down lint format clean
 
 install: $(INSTALLED)
 
@@ -18,6 +18,10 @@ demo: install
 # For example: make bench ARGS='--only small --rounds 5'
 bench: install
 	@$(BIN)/python -m benchmarks.store $(ARGS)
+
+# For example: make chaos MINUTES=60 SEED=7
+chaos: install
+	$(BIN)/python -m tests.chaos $(if $(FAULTS),--faults $(FAULTS)) $(if $(MINUTES),--minutes $(MINUTES)) $(if $(SEED),--seed $(SEED))
 
 test: install
 	$(BIN)/pytest -n 3 --dist loadfile --ignore tests/compose -m 'not slow'

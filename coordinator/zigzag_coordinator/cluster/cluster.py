@@ -1,10 +1,10 @@
 """This coordinator's view of the cluster, and the tick that keeps it and the catalog in step."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Collection
+from collections.abc import AsyncIterator, Callable, Collection, Coroutine
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
-from typing import Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from zigzag_coordinator.catalog import cluster as cluster_row
 from zigzag_coordinator.catalog import nodes, runs, segments
@@ -18,11 +18,11 @@ from zigzag_coordinator.cluster.reach import Reach
 from zigzag_coordinator.cluster.run import Report, Run
 from zigzag_coordinator.errors import RunClosedError, StaleCatalogError
 from zigzag_coordinator.settings import CoordinatorSettings
-from zigzag_node.errors import ServiceError
+from zigzag_node.errors import ServiceError, UnreachableError
 from zigzag_node.protocol.client import NodeClient
 from zigzag_node.protocol.messages import Heartbeat, Witness
 from zigzag_node.runtime.logs import log, warn
-from zigzag_node.runtime.tasks import background, repeat
+from zigzag_node.runtime.tasks import background, cancel_all, repeat
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -113,6 +113,23 @@ class Cluster:
             self.repair_wanted.set()
         for chunk in snapshot.set_aside:
             warn("chunk set aside", segment=chunk.segment, index=chunk.index, node=self.name_of(chunk.node))
+
+    async def while_alive(self, node: Node, request: Coroutine[Any, Any, T]) -> T:
+        """Wait for a request that may take long, but not for a node that has frozen.
+
+        One that is only busy may miss heartbeats too, so it is given up on only once it also fails a ping.
+        """
+        task = asyncio.create_task(request)
+        try:
+            with self.reach.calling(node):
+                while not (await asyncio.wait([task], timeout=self.tick_s))[0]:
+                    if not self.membership.is_beating(node):
+                        if self.reach.is_cut_off(node):
+                            raise UnreachableError(f"{node.name} fell silent.")
+                        self.reach.probe(node)
+                return task.result()
+        finally:
+            await cancel_all([task])
 
     def name_of(self, node_id: str | None) -> str | None:
         node = self.membership.nodes.get(node_id or "")

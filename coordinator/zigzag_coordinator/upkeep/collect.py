@@ -118,8 +118,8 @@ class Collector:
         return [node for node in self._cluster.membership.up() if node.writable]
 
     async def _delete_on(self, node: Node, deletions: list[Deletion]) -> list[tuple[str, str]]:
-        with suppress(ServiceError), self._cluster.reach.calling(node):
-            await self._cluster.client.delete(node.address, deletions)
+        with suppress(ServiceError):
+            await self._cluster.while_alive(node, self._cluster.client.delete(node.address, deletions))
             return [(deletion.segment, node.id) for deletion in deletions]
         return []
 

@@ -84,8 +84,7 @@ class Folder:
         async def derive_chunk(index: int, node: Node, own: list[Edit]) -> Chunk:
             derivation = Derivation(base.ref(index), new.id, own, cluster.membership.reserve_bytes(node))
             try:
-                with cluster.reach.calling(node):
-                    return Chunk(node.id, await cluster.client.derive(node.address, derivation))
+                return Chunk(node.id, await cluster.while_alive(node, cluster.client.derive(node.address, derivation)))
             except ChunkError:
                 cluster.report_fault(ChunkAt(old.id, index, node.id))
                 raise

@@ -84,10 +84,8 @@ class Sweeper:
     async def _sweep_stretch(self, sweep: _Sweep) -> bool:
         """A stretch ends with a whole segment, where the disk's page or the catalog's does. Says if more follow."""
         cluster, node = self._cluster, sweep.node
-        with cluster.reach.calling(node):
-            files = await cluster.client.list_chunks(
-                node.address, Listing(f"{sweep.cursor}.~" if sweep.cursor else "", _STRETCH_CHUNKS)
-            )
+        listing = Listing(f"{sweep.cursor}.~" if sweep.cursor else "", _STRETCH_CHUNKS)
+        files = await cluster.while_alive(node, cluster.client.list_chunks(node.address, listing))
         ends = [await self._catalog.read(garbage.end_of_stretch, node.id, sweep.cursor, _STRETCH_CHUNKS)]
         if len(files) == _STRETCH_CHUNKS:  # The last segment's files may go on in the next page.
             ends.append(max(file.segment for file in files if file.segment != files[-1].segment))
@@ -106,9 +104,8 @@ class Sweeper:
         unexpected = [file for file in files if (file.segment, file.index) not in expected]
         needless = self._orphans(sweep, unexpected, inventory) + await self._strays(sweep, unexpected, inventory)
         if needless and not cluster.record.stale:
-            await cluster.client.delete(
-                node.address, [Deletion(file.segment, file.index, file.stamp) for file in needless]
-            )
+            deletions = [Deletion(file.segment, file.index, file.stamp) for file in needless]
+            await cluster.while_alive(node, cluster.client.delete(node.address, deletions))
             log("chunks swept", node=node.name, chunks=len(needless))
         sweep.cursor = upto or ""
         return upto is not None

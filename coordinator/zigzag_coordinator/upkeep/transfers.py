@@ -75,26 +75,13 @@ class Transfers:
         return done
 
     async def _order(self, batch: list[Transfer]) -> list[Outcome]:
-        """Wait for the target's answer for as long as it stays alive."""
         cluster, target = self._cluster, batch[0].target
-        request = asyncio.create_task(cluster.client.rebuild(target.address, [transfer.order for transfer in batch]))
         try:
-            # A target that is only busy may miss heartbeats, and giving up on it would waste what it has downloaded.
-            while not request.done() and (
-                cluster.membership.is_beating(target) or not cluster.reach.is_cut_off(target)
-            ):
-                if not cluster.membership.is_beating(target):
-                    cluster.reach.probe(target)
-                await asyncio.wait([request], timeout=cluster.tick_s)
-            if request.done():
-                with cluster.reach.calling(target):
-                    return request.result()
-            reason = f"{target.name} fell silent."
+            return await cluster.while_alive(
+                target, cluster.client.rebuild(target.address, [each.order for each in batch])
+            )
         except ServiceError as error:
-            reason = str(error)
-        finally:
-            await cancel_all([request])
-        return [Outcome(reason) for _ in batch]
+            return [Outcome(str(error)) for _ in batch]
 
 
 def spread(batch: list[Transfer], duration_s: float) -> list[Transfer]:

@@ -3,6 +3,7 @@
 import asyncio
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from zigzag_coordinator.catalog import segments
@@ -11,7 +12,6 @@ from zigzag_coordinator.cluster.cluster import Cluster
 from zigzag_node.errors import ServiceError
 from zigzag_node.protocol.messages import Fault, Inspection
 from zigzag_node.runtime.logs import warn
-from zigzag_node.runtime.tasks import cancel_all
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,16 +55,9 @@ async def verify(cluster: Cluster, copies: Iterable[Copy], deep: bool) -> list[t
         node, faults = cluster.membership.nodes.get(node_id), list[Fault | None](["unreachable"] * len(held))
         if node and cluster.membership.is_up(node):
             inspection = Inspection([copy.placed.ref(copy.index) for copy in held], deep)
-            request = asyncio.create_task(cluster.client.inspect(node.address, inspection))
-            try:
-                while not request.done() and cluster.membership.is_beating(node):
-                    await asyncio.wait([request], timeout=cluster.tick_s)
-                if request.done():
-                    faults = [verdict.fault for verdict in request.result()]
-            except ServiceError:
-                cluster.reach.doubt(node)
-            finally:
-                await cancel_all([request])
+            with suppress(ServiceError):
+                verdicts = await cluster.while_alive(node, cluster.client.inspect(node.address, inspection))
+                faults = [verdict.fault for verdict in verdicts]
         return list(zip(held, faults, strict=True))
 
     answers = await asyncio.gather(*(ask(node, held) for node, held in by_node.items()))
