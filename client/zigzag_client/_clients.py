@@ -91,6 +91,7 @@ class Client:
     keys = _blocking(Operations.keys)
     revoke_key = _blocking(Operations.revoke_key)
     cluster = _blocking(Operations.cluster)
+    events = _blocking(Operations.events)
     drain_node = _blocking(Operations.drain_node)
     cancel_drain = _blocking(Operations.cancel_drain)
     set_maintenance = _blocking(Operations.set_maintenance)

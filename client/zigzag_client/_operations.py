@@ -23,6 +23,8 @@ from zigzag_client.models import (
     BucketChange,
     BucketList,
     ClusterStatus,
+    Event,
+    EventList,
     FsckPage,
     KeyInfo,
     KeyList,
@@ -220,6 +222,10 @@ class Operations:
     async def cluster(self) -> ClusterStatus:
         """The cluster's health, nodes and repair counters."""
         return await self._json(ClusterStatus, Call("GET", "/v1/cluster"))
+
+    async def events(self) -> list[Event]:
+        """The last things that happened to nodes and chunks, newest first."""
+        return (await self._json(EventList, Call("GET", "/v1/cluster/events"))).events
 
     async def drain_node(self, name: str) -> NodeStatus:
         """Start copying the node's chunks to other nodes. It is done when `cluster` shows it with none."""

@@ -69,6 +69,19 @@ class KeyList(_Model):
     keys: list[KeyInfo]
 
 
+class Session(_Model):
+    token: str = Field(repr=False, description="Send it as `X-Zigzag-Session`, together with the cookie.")
+    expires: datetime
+    access_key: str
+    permission: Permission
+    buckets: list[str] | None = Field(description="Null for all.")
+
+
+class Link(_Model):
+    url: str = Field(repr=False, description="Whoever has it can read the object.")
+    expires: datetime
+
+
 class ObjectInfo(_Model):
     key: str
     size: int
@@ -143,16 +156,70 @@ class SegmentCounts(_Model):
     unavailable: int
 
 
+class RepairFlow(_Model):
+    helper: str
+    target: str
+    bytes: int = Field(description="What the target has been ordered to fetch from the helper in this round.")
+
+
+class RepairEpisode(_Model):
+    """One stretch of repair, which lasts until the queue is empty."""
+
+    started: datetime | None = Field(default=None, description="Null until its first round.")
+    finished: datetime | None = None
+    chunks_left: int
+    chunks_rebuilt: int = 0
+    bytes_rebuilt: int = 0
+    bytes_downloaded: int = 0
+    bytes_reed_solomon: int = 0
+    time_left_s: float | None = Field(default=None, description="At the pace so far; null while nothing moves.")
+    flows: list[RepairFlow] = Field(default=[], description="Of the round under way, largest first.")
+
+
 class RepairCounters(_Model):
     queued: int = Field(description="Segments waiting for repair.")
     chunks_rebuilt: int
     bytes_rebuilt: int
     bytes_downloaded: int = Field(description="Chunk bytes that targets received from helpers.")
     bytes_read: int = Field(description="Chunk bytes that helpers read from their disks.")
+    bytes_reed_solomon: int = Field(
+        default=0, description="What Reed-Solomon would have downloaded: each segment's k times its bytes rebuilt."
+    )
     full_decodes: int
     chunks_moved: int = Field(default=0, description="Copied by draining or rebalancing, which is not repair.")
     bytes_moved: int = 0
     rate_bytes_per_s: int | None = Field(default=None, description="The bound on background traffic, if any.")
+    episode: RepairEpisode | None = Field(default=None, description="The one under way, or else the last.")
+
+
+class RowTerm(_Model):
+    row: int
+    sign: int = Field(description="1 or -1.")
+
+
+class HelperPlan(_Model):
+    index: int
+    reads: list[int] = Field(description="The rows of each block that it reads from its disk.")
+    sends: list[list[RowTerm]] = Field(description="Each row that it sends, as a sum of rows that it read.")
+
+
+class RepairPlan(_Model):
+    k: int
+    lost: int
+    rows: int = Field(description="Rows in a block.")
+    helpers: list[HelperPlan]
+
+
+class Event(_Model):
+    time: datetime
+    kind: str = Field(description="Stable name of the kind of event, such as `node_dead`.")
+    node: str | None
+    warning: bool
+    message: str
+
+
+class EventList(_Model):
+    events: list[Event]
 
 
 class PassStatus(_Model):

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from zigzag_codec import _plans
 from zigzag_codec._errors import InvalidArgumentError, MaskCollisionError
 from zigzag_codec._kernels import run
-from zigzag_codec._matrices import row_count
+from zigzag_codec._matrices import helper_matrix, row_count
 from zigzag_codec._program import ALL_ONES, WORD_BYTES, Buffer
 
 MIN_K = 2
@@ -92,6 +92,13 @@ class Code:
         if helper == lost:
             raise InvalidArgumentError(f"Block {lost} is the lost one, so it cannot be a helper.")
         return _plans.repair_rows(self.k, lost, helper)
+
+    def repair_sums(self, lost: int, helper: int) -> list[dict[int, int]]:
+        """Each row of the part that `helper` sends, as the rows of its block that are summed, with their signs."""
+        rows = self.repair_rows(lost, helper)
+        if lost < self.k:
+            return [{row: 1} for row in rows]
+        return [dict(sorted(vector.items())) for vector in helper_matrix(self.k, lost, helper)]
 
     def repair_read(self, lost: int, helper: int, rows: Buffer, out: Buffer, *, mask: int) -> None:
         """Overwrite `out`, half a block, with the part that `helper` sends to rebuild `lost`.

@@ -7,6 +7,7 @@ import pytest
 
 from benchmarks import wire
 from tests.harness import BUCKET, KIB, MIB, random_bytes, wait_for
+from zigzag_coordinator.catalog.schema import COUNTERS
 from zigzag_coordinator.upkeep.backup import Backup
 
 PATIENT_S = 6  # A helper that a busy machine makes suspect forces a full decode. This allows the longest silence.
@@ -35,7 +36,7 @@ def fill(cluster):
 def repair_after_losing(cluster, *nodes):
     """How much each counter grew."""
     before, after = cluster.status().repair, cluster.lose(*nodes).repair
-    return after.model_copy(update={name: value - getattr(before, name) for name, value in after if value})
+    return after.model_copy(update={name: getattr(after, name) - getattr(before, name) for name in COUNTERS})
 
 
 def chunks_on(*nodes):

@@ -62,6 +62,16 @@ def test_rows_read_from_disk(k):
         assert sum(map(len, reads)) == ((k + 1) * n // 2 if lost < k else k * n + n - k)
 
 
+@pytest.mark.parametrize("k", [2, 3, 4, 6])
+def test_the_listed_sums_are_what_helpers_send(k):
+    code = Code(k)
+    stripe = Stripe.encode([pack(random.Random(j).sample(range(2**62), code.rows)) for j in range(k)], mask=0)
+    for lost in range(code.width):
+        for helper, part in stripe.parts(lost).items():
+            words, sums = unpack(stripe.blocks[helper]), code.repair_sums(lost, helper)
+            assert unpack(part) == [sum(sign * words[row] for row, sign in terms.items()) % MODULUS for terms in sums]
+
+
 def test_helpers_send_their_rows_unchanged_for_a_lost_data_block():
     stripe = Stripe.random(4)
     for lost in range(4):

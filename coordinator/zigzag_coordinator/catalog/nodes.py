@@ -5,7 +5,8 @@ from dataclasses import asdict
 
 from sqlalchemy import Connection, bindparam, or_, select
 
-from zigzag_coordinator.catalog import repairs, schema
+from zigzag_coordinator.catalog import events, repairs, schema
+from zigzag_coordinator.catalog.events import Kind
 from zigzag_coordinator.catalog.records import Node
 from zigzag_coordinator.catalog.schema import nodes
 from zigzag_coordinator.catalog.transaction import Transaction
@@ -13,6 +14,9 @@ from zigzag_node.errors import ConflictError
 from zigzag_node.protocol.messages import Heartbeat
 
 _PRESENT = select(nodes).where(or_(~nodes.c.removed, nodes.c.chunks > 0))
+_DRAINED = select(nodes.c.name).where(
+    nodes.c.id.in_(bindparam("ids", expanding=True)), nodes.c.draining, ~nodes.c.removed, nodes.c.chunks == 0
+)
 _BY_ID = nodes.update().where(nodes.c.id == bindparam("node"))
 _CHARGE = _BY_ID.values(chunks=nodes.c.chunks + bindparam("count"), used_bytes=nodes.c.used_bytes + bindparam("size"))
 
@@ -44,9 +48,12 @@ def register(tx: Transaction, beat: Heartbeat, up: Collection[str]) -> None:
     if known is None:
         is_owed = tx.connection.execute(select(nodes.c.id).where(nodes.c.chunks > 0).limit(1)).first() is not None
         tx.insert(nodes, asdict(Node(beat.id, beat.name, beat.url, filling=is_owed)) | values)
+        events.record(tx, Kind.NODE_JOINED, beat.name)
     else:
         tx.update(nodes, {"id": beat.id}, **values, removed=False, draining=known.draining or known.removed)
         _revive(tx, known)
+        if known.dead or known.boot != beat.boot:  # Or else it has only turned to another coordinator.
+            events.record(tx, Kind.NODE_RETURNED if known.dead else Kind.NODE_RESTARTED, beat.name)
     record_heartbeats(tx, [beat])
     schedule_sweep(tx, beat.id, tx.now)  # It may have missed deletions, or lost files.
 
@@ -67,16 +74,20 @@ def declare_dead(tx: Transaction, node: Node) -> bool:
         return False
     tx.update(nodes, {"id": node.id}, dead=True)
     repairs.enqueue_node(tx, node.id)
+    events.record(tx, Kind.NODE_DEAD, now.name, now.chunks)
     return True
 
 
 def set_draining(tx: Transaction, node: Node, draining: bool) -> None:
     tx.update(nodes, {"id": node.id}, draining=draining, filling=node.draining and not draining)
+    events.record(tx, Kind.DRAIN_STARTED if draining else Kind.DRAIN_CANCELLED, node.name)
+    _note_if_drained(tx, [node.id])
 
 
 def set_maintenance(tx: Transaction, node: Node, duration_s: float) -> None:
     """Hold back the node's repair for a while, even one that has begun. Zero ends the maintenance."""
     tx.update(nodes, {"id": node.id}, maintenance_until=tx.now + duration_s if duration_s else None)
+    events.record(tx, Kind.MAINTENANCE_STARTED if duration_s else Kind.MAINTENANCE_ENDED, node.name)
     if duration_s:
         _revive(tx, node)
 
@@ -88,6 +99,7 @@ def remove(tx: Transaction, node: Node, is_up: bool) -> None:
         raise ConflictError(f"{node.name!r} is up and holds {chunks:,} chunks. Drain it first.")
     tx.update(nodes, {"id": node.id}, removed=True, dead=True, name=_former_name(node))
     repairs.enqueue_node(tx, node.id)
+    events.record(tx, Kind.NODE_REMOVED, node.name)
 
 
 def forget_replaced(tx: Transaction, node: Node) -> None:
@@ -119,6 +131,18 @@ def charge(tx: Transaction, usage: Mapping[str, tuple[int, int]]) -> None:
     """Add chunks and bytes to what nodes hold."""
     if usage:
         tx.execute(_CHARGE, [{"node": node, "count": count, "size": size} for node, (count, size) in usage.items()])
+    if relieved := [node for node, (count, _) in usage.items() if count < 0]:
+        _note_if_drained(tx, relieved)
+
+
+def name_of(connection: Connection, node_id: str) -> str | None:
+    name: str | None = connection.scalar(select(nodes.c.name).where(nodes.c.id == node_id))
+    return name
+
+
+def _note_if_drained(tx: Transaction, node_ids: list[str]) -> None:
+    for name in tx.connection.scalars(_DRAINED, {"ids": node_ids}).all():
+        events.tally(tx, Kind.NODE_DRAINED, name, 0)
 
 
 def _revive(tx: Transaction, node: Node) -> None:

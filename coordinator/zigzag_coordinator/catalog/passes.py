@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, field, replace
 
 from sqlalchemy import Connection, select
 
+from zigzag_coordinator.catalog import events
 from zigzag_coordinator.catalog.schema import passes
 from zigzag_coordinator.catalog.transaction import Transaction
 
@@ -52,6 +53,8 @@ def advance(tx: Transaction, name: str, cursor: str, counts: Counter[str]) -> No
 
 def finish(tx: Transaction, name: str) -> Pass:
     state = get(tx.connection, name)
+    if name == SCRUB and (checked := state.counts.get("chunks_checked")):
+        events.record(tx, events.Kind.SCRUB_FINISHED, chunks=checked)
     return _save(tx, replace(state, served=state.serving, cursor=None, finished_at=tx.now))
 
 

@@ -259,3 +259,4 @@ class ClusterRecord:
     full_decodes: int = 0
     chunks_moved: int = 0
     bytes_moved: int = 0
+    bytes_reed_solomon: int = 0

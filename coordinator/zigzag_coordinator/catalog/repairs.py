@@ -70,6 +70,14 @@ def queued(connection: Connection) -> int:
     return connection.execute(select(func.count()).select_from(repairs)).scalar_one()
 
 
+def is_empty(connection: Connection) -> bool:
+    return connection.scalar(select(repairs.c.segment).limit(1)) is None
+
+
+def chunks_lost(connection: Connection) -> int:
+    return int(connection.scalar(select(func.sum(PARITIES - repairs.c.margin))) or 0)
+
+
 def stuck(connection: Connection) -> list[tuple[str, int]]:
     """The commonest reasons for which repairs keep failing, each with its number of segments."""
     query = select(repairs.c.error, func.count()).where(repairs.c.attempts > 1).group_by(repairs.c.error)

@@ -31,8 +31,9 @@ def _partial_index(name: str, column: str, condition: str) -> Index:
 
 COUNTERS = (
     *("chunks_rebuilt", "bytes_rebuilt", "bytes_downloaded", "bytes_read", "full_decodes"),
-    *("chunks_moved", "bytes_moved"),
+    *("chunks_moved", "bytes_moved", "bytes_reed_solomon"),
 )
+EPISODE_COUNTERS = ("chunks_rebuilt", "bytes_rebuilt", "bytes_downloaded", "bytes_reed_solomon")
 
 # One row.
 cluster = _table(
@@ -69,6 +70,26 @@ passes = _table(
     Column("cursor", Text),
     Column("finished_at", Double),
     _required("counts", Text),  # JSON.
+)
+
+events = _table(
+    "events",
+    _key("number", BigInteger),
+    _required("at", Double),
+    _required("kind", Text),
+    Column("node", Text),
+    _required("chunks", BigInteger),
+)
+
+# At most one row.
+episode = _table(
+    "episode",
+    _key("started_at", Double),
+    _required("active_at", Double),
+    _required("busy_s", Double),
+    _required("closed", Boolean),
+    _required("flows", Text),  # JSON.
+    *(_required(name, BigInteger) for name in EPISODE_COUNTERS),
 )
 
 # One life of one coordinator. Closed runs stay, to vouch for the segment ids that they issued.

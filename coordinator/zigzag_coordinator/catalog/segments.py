@@ -11,7 +11,7 @@ from typing import Any
 
 from sqlalchemy import Connection, bindparam, func, select, text, union
 
-from zigzag_coordinator.catalog import cluster, nodes, repairs, schema
+from zigzag_coordinator.catalog import cluster, events, nodes, repairs, schema
 from zigzag_coordinator.catalog.records import DATA, Chunk, ChunkAt, PlacedSegment, origin_of
 from zigzag_coordinator.catalog.schema import chunks, segments
 from zigzag_coordinator.catalog.transaction import Transaction, rows_among
@@ -119,6 +119,8 @@ def set_faulty(tx: Transaction, found: Iterable[ChunkAt], faulty: bool) -> list[
     ]
     if changed:
         repairs.requeue(tx, {chunk.segment for chunk in changed})
+    for node_id, count in Counter(chunk.node for chunk in changed if faulty).items():
+        events.tally(tx, events.Kind.CHUNKS_SET_ASIDE, nodes.name_of(tx.connection, node_id), count)
     return changed
 
 

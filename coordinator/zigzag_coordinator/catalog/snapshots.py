@@ -12,7 +12,10 @@ from zigzag_coordinator.catalog.runs import RunRecord
 from zigzag_coordinator.catalog.transaction import Transaction
 
 _PAGE_ROWS = 1000
-_LEFT_OUT = (schema.journal, schema.pins, schema.leases, schema.repairs, schema.backups, schema.passes)
+_LEFT_OUT = (
+    *(schema.journal, schema.pins, schema.leases, schema.repairs, schema.backups, schema.passes),
+    *(schema.events, schema.episode),
+)
 
 
 def dump(connection: Connection) -> Iterator[str]:

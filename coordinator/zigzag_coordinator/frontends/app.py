@@ -3,6 +3,7 @@
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from zigzag_coordinator.frontends.backend import Backend
+from zigzag_coordinator.frontends.console.app import create_console_app, is_for_console
 from zigzag_coordinator.frontends.internal import create_internal_app
 from zigzag_coordinator.frontends.native.app import create_native_app, render_error
 from zigzag_coordinator.frontends.s3 import errors as s3_errors
@@ -11,16 +12,19 @@ from zigzag_coordinator.frontends.s3.request import bucket_of_host
 from zigzag_node.protocol.messages import HEARTBEAT_PATH
 from zigzag_node.runtime.requests import RequestScope
 
-_RESERVED = ("/v1/", "/ui/")  # Too short to name buckets.
-
 
 def create_app(backend: Backend) -> ASGIApp:
     internal = RequestScope(create_internal_app(backend.signer, backend.admission.heartbeat))
+    console = RequestScope(create_console_app())
     native = RequestScope(create_native_app(backend), render_error)
     s3, domain = RequestScope(create_s3_app(backend), s3_errors.render_error), backend.cluster.settings.domain
 
     def choose(scope: Scope) -> ASGIApp:
-        if not f"{scope['path']}/".startswith(_RESERVED) or bucket_of_host(scope, domain):
+        if bucket_of_host(scope, domain):
+            return s3
+        if is_for_console(scope):
+            return console
+        if not f"{scope['path']}/".startswith("/v1/"):  # Like `ui`, too short to name a bucket.
             return s3
         return internal if scope["path"] == HEARTBEAT_PATH else native
 

@@ -1,11 +1,11 @@
 """What an operator can ask of the cluster."""
 
-from zigzag_client.models import ClusterStatus, FsckPage, NodeStatus, PassStatus
+from zigzag_client.models import ClusterStatus, Event, FsckPage, NodeStatus, PassStatus
 from zigzag_coordinator.catalog import cluster as cluster_row
-from zigzag_coordinator.catalog import nodes, passes
+from zigzag_coordinator.catalog import events, nodes, passes
 from zigzag_coordinator.cluster.admission import Admission
 from zigzag_coordinator.cluster.cluster import Cluster
-from zigzag_coordinator.upkeep import fsck, status
+from zigzag_coordinator.upkeep import fsck, progress, status
 from zigzag_node.errors import ConflictError
 from zigzag_node.runtime.logs import log
 
@@ -16,6 +16,9 @@ class Admin:
 
     async def status(self) -> ClusterStatus:
         return await status.cluster_status(self._cluster, self._admission.refusals())
+
+    async def events(self) -> list[Event]:
+        return list(map(progress.event_status, await self._cluster.catalog.read(events.recent)))
 
     async def request_pass(self, name: str) -> PassStatus:
         self._cluster.require_current_catalog()

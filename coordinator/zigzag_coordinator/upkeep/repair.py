@@ -2,13 +2,14 @@
 
 import time
 
-from zigzag_coordinator.catalog import repairs, segments
+from zigzag_coordinator.catalog import episodes, repairs, segments
 from zigzag_coordinator.catalog.records import PlacedSegment
 from zigzag_coordinator.catalog.repairs import QueuedRepair
 from zigzag_coordinator.catalog.transaction import Transaction
 from zigzag_coordinator.cluster.cluster import Cluster
 from zigzag_coordinator.cluster.placement import Rotation
 from zigzag_coordinator.upkeep.plans import Blocked, Transfer, View, plan_repair
+from zigzag_coordinator.upkeep.progress import flows_of
 from zigzag_coordinator.upkeep.transfers import ROUND_SEGMENTS, Transfers
 from zigzag_node.protocol.messages import Outcome
 
@@ -47,6 +48,7 @@ class Repairer:
         await self._wake_for_new_nodes()
         entries = {entry.segment: entry for entry in await catalog.read(repairs.due, time.time(), ROUND_SEGMENTS)}
         if not entries or self._awaits_helper():
+            await self._announce([])
             return False
         await self._cluster.refresh()  # The view must be no older than the entries, or a death would be overlooked.
         placements, view = await catalog.read(segments.find, entries), self._transfers.view()
@@ -68,8 +70,17 @@ class Repairer:
                 break
         if idle:
             await catalog.write(_settle_idle, idle, view)
+        await self._announce(planned)
         await self._transfers.run(planned, postpone)
         return True
+
+    async def _announce(self, planned: list[Transfer]) -> None:
+        """Let every coordinator see what this round does. An idle cluster writes nothing."""
+        catalog = self._cluster.catalog
+        if planned:
+            await catalog.write(episodes.begin_round, flows_of(planned))
+        elif await catalog.read(episodes.is_unsettled):
+            await catalog.write(episodes.rest)
 
     def _plan(self, placed: PlacedSegment | None, entry: QueuedRepair, view: View) -> Transfer | Blocked | None:
         if placed is None or placed.garbage:

@@ -11,7 +11,7 @@ from sqlalchemy import Connection
 from zigzag_client.models import ClusterStatus, Health, NodeState, NodeStatus, PassStatus, RepairCounters, SegmentCounts
 from zigzag_codec import active_kernel
 from zigzag_coordinator.catalog import cluster as cluster_row
-from zigzag_coordinator.catalog import nodes, passes, repairs, segments
+from zigzag_coordinator.catalog import episodes, nodes, passes, repairs, segments
 from zigzag_coordinator.catalog.database import snapshot
 from zigzag_coordinator.catalog.passes import COLLECT, SCRUB, Pass
 from zigzag_coordinator.catalog.records import DATA, ClusterRecord, Node
@@ -21,6 +21,7 @@ from zigzag_coordinator.cluster.cluster import Cluster
 from zigzag_coordinator.cluster.membership import Membership, in_maintenance
 from zigzag_coordinator.cluster.placement import zones_suffice
 from zigzag_coordinator.errors import StaleCatalogError
+from zigzag_coordinator.upkeep.progress import episode_status
 from zigzag_node.geometry import BLOCK_TARGET_BYTES
 
 _HEALTH: tuple[Health, ...] = ("healthy", "degraded", "critical", "unavailable")
@@ -34,6 +35,8 @@ class _Facts:
     queued: int
     stuck: list[tuple[str, int]]
     passes: dict[str, Pass]
+    episode: episodes.Episode | None
+    chunks_lost: int
 
 
 async def cluster_status(cluster: Cluster, refusals: list[str]) -> ClusterStatus:
@@ -43,6 +46,7 @@ async def cluster_status(cluster: Cluster, refusals: list[str]) -> ClusterStatus
     facts = await cluster.catalog.read(_read_facts, [node for node, state in states.items() if state != "up"])
     lacking = [(lost, count) for (kind, lost), count in facts.shortfalls.items() if kind == DATA]
     listed = [node for node in sorted(facts.nodes, key=_natural_order) if node.id in states]
+    up = {node.id: node.name for node in listed if states[node.id] == "up"}
     return ClusterStatus(
         health=health_of(facts.shortfalls),
         k=cluster.settings.k,
@@ -58,6 +62,7 @@ async def cluster_status(cluster: Cluster, refusals: list[str]) -> ClusterStatus
         repair=RepairCounters(
             queued=facts.queued,
             rate_bytes_per_s=facts.record.repair_rate,
+            episode=episode_status(facts.episode, facts.chunks_lost, up),
             **{name: getattr(facts.record, name) for name in COUNTERS},
         ),
         scrub=pass_status(facts.passes[SCRUB]),
@@ -111,6 +116,8 @@ def _read_facts(connection: Connection, absent: list[str]) -> _Facts:
             queued,
             repairs.stuck(connection) if queued else [],
             {name: passes.get(connection, name) for name in (SCRUB, COLLECT)},
+            episodes.get(connection),
+            repairs.chunks_lost(connection) if queued else 0,
         )
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from zigzag_coordinator.catalog import cluster as cluster_row
-from zigzag_coordinator.catalog import nodes, repairs, segments
+from zigzag_coordinator.catalog import episodes, nodes, repairs, segments
 from zigzag_coordinator.catalog.records import ChunkAt
 from zigzag_coordinator.catalog.transaction import Transaction
 from zigzag_coordinator.cluster.cluster import Cluster
@@ -110,6 +110,8 @@ def _record(
         segments.set_faulty(tx, [ChunkAt(order.segment.id, source.index, source.node.id) for source in bad], True)
     repairs.requeue(tx, done)
     cluster_row.count(tx, counts)
+    if batch[0].order.method != "copy":
+        episodes.count(tx, counts)
     return outcomes
 
 
@@ -123,5 +125,6 @@ def _counts(transfer: Transfer, outcome: Outcome) -> dict[str, int]:
         "bytes_rebuilt": outcome.bytes_written,
         "bytes_downloaded": outcome.bytes_downloaded,
         "bytes_read": outcome.bytes_read,
+        "bytes_reed_solomon": transfer.order.segment.k * outcome.bytes_written,
         "full_decodes": succeeded * (method == "full"),
     }

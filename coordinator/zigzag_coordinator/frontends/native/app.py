@@ -7,18 +7,19 @@ from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from starlette.convertors import PathConvertor, register_url_convertor
+from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from zigzag_client.models import ErrorBody
 from zigzag_coordinator.frontends.backend import Backend
 from zigzag_coordinator.frontends.http import check_query, error_headers
-from zigzag_coordinator.frontends.native import buckets, cluster, keys, objects
+from zigzag_coordinator.frontends.native import buckets, cluster, code, keys, objects, sessions
 from zigzag_coordinator.frontends.native.auth import admit
 from zigzag_node.errors import InvalidArgumentError, ServiceError
 
-_DOCS, _OPENAPI = "/v1/docs", "/v1/openapi.json"
-_OPEN_PATHS = ("/v1/health", _DOCS, _OPENAPI)
+DOCS_PATH, _OPENAPI = "/v1/docs", "/v1/openapi.json"
+_OPEN_PATHS = ("/v1/health", _OPENAPI)
 
 
 class _Text(PathConvertor):
@@ -30,7 +31,7 @@ def create_native_app(backend: Backend) -> ASGIApp:
     api = FastAPI(
         title="Zigzag Store",
         version=version("zigzag-store"),
-        docs_url=_DOCS,
+        docs_url=None,  # It would run another site's scripts on the console's origin.
         openapi_url=_OPENAPI,
         redoc_url=None,
         redirect_slashes=False,
@@ -44,6 +45,8 @@ def create_native_app(backend: Backend) -> ASGIApp:
     short_cut = objects.add_routes(api, backend)
     for add_routes in buckets.add_routes, keys.add_routes, cluster.add_routes:
         add_routes(api, backend)
+    code.add_routes(api)
+    sessions.add_routes(api)
     _declare_basic_auth(api)
 
     async def authenticated(scope: Scope, receive: Receive, send: Send) -> None:
@@ -56,12 +59,14 @@ def create_native_app(backend: Backend) -> ASGIApp:
     return authenticated
 
 
-def render_error(error: ServiceError, _: Scope) -> Response:
+def render_error(error: ServiceError, scope: Scope) -> Response:
     headers = error_headers(error)
     if error.status == 304:
         return Response(status_code=304, headers=headers)
     if error.status == 401:
-        headers["www-authenticate"] = 'Basic realm="Zigzag Store", charset="UTF-8"'
+        # For Basic, a browser would put its own dialog over the console.
+        scheme = "Session" if sessions.HEADER in Headers(scope=scope) else "Basic"
+        headers["www-authenticate"] = f'{scheme} realm="Zigzag Store", charset="UTF-8"'
     return _error_response(error.status, error.code, str(error), headers)
 
 
@@ -79,7 +84,7 @@ async def _invalid(_: Request, error: RequestValidationError) -> NoReturn:
 
 
 async def _no_route(request: Request, error: HTTPException) -> Response:
-    message = f"{error.detail}: {request.method} {request.scope['path'][:200]!r}. See {_DOCS}."
+    message = f"{error.detail}: {request.method} {request.scope['path'][:200]!r}. See {DOCS_PATH}."
     return _error_response(error.status_code, error.detail.title().replace(" ", ""), message, dict(error.headers or {}))
 
 

@@ -4,12 +4,14 @@ import base64
 import hmac
 
 from starlette.datastructures import Headers
+from starlette.requests import Request
 from starlette.types import Scope
 
 from zigzag_coordinator.catalog.keys import Key
 from zigzag_coordinator.errors import AccessDeniedError
 from zigzag_coordinator.frontends.backend import Backend
 from zigzag_coordinator.frontends.keyring import Keyring
+from zigzag_coordinator.frontends.native import sessions
 from zigzag_coordinator.frontends.permissions import Action, authorize
 from zigzag_node.errors import UnauthorizedError
 
@@ -18,30 +20,50 @@ _HOW = "Send the access key and the secret key as HTTP Basic, as `curl -u` does.
 
 async def admit(backend: Backend, scope: Scope) -> Key | None:
     """The request's key, if it may go on. None is a stranger who reads a public bucket."""
-    authorization = Headers(scope=scope).get("authorization")
-    key = None if authorization is None else await authenticate(backend.keyring, authorization)
+    request = Request(scope)
+    foreign = is_from_elsewhere(request.headers)  # Then the browser may have added keys that the page doesn't have.
+    key = None if foreign else await _identify(backend.keyring, request)
     try:
         await authorize(backend.objects, key, *action_of(scope["method"], scope["path"]))
     except AccessDeniedError:
+        if foreign:
+            raise AccessDeniedError("A page of another site can't use this API with a key.") from None
         if key is None:
             raise UnauthorizedError(_HOW) from None
         raise
     return key
 
 
+def is_from_elsewhere(headers: Headers) -> bool:
+    """Whether a browser sent this for a page of another origin, be it only another port."""
+    if (site := headers.get("sec-fetch-site")) is not None:  # Sent only over HTTPS and to localhost.
+        return site not in ("same-origin", "none")
+    return "origin" in headers and headers["origin"].partition("://")[2] != headers.get("host")
+
+
 def action_of(method: str, path: str) -> tuple[Action, str | None]:
     """What a request does, and to which bucket. A route that isn't named here is for admin keys."""
     reads = method in ("GET", "HEAD")
     match path.split("/")[2:]:
-        case ["buckets"]:
+        case ["buckets" | "session" | "repair-plan"]:
             return Action.INSPECT, None
         case ["buckets", bucket, "objects", *_]:
             return Action.READ if reads else Action.WRITE, bucket
         case ["buckets", bucket, "layout", *_] if reads:
             return Action.INSPECT, bucket
+        case ["buckets", bucket, "links", *_]:
+            return Action.INSPECT, bucket
         case ["buckets", bucket] if method in ("PUT", "DELETE"):
             return Action.WRITE, bucket
     return Action.MANAGE, None
+
+
+async def _identify(keyring: Keyring, request: Request) -> Key | None:
+    signing_in = (request.method, request.scope["path"]) == ("POST", sessions.PATH)  # A session can't prolong itself.
+    if sessions.HEADER in request.headers and not signing_in:
+        return await sessions.resume(keyring, request)
+    authorization = request.headers.get("authorization")
+    return None if authorization is None else await authenticate(keyring, authorization)
 
 
 async def authenticate(keyring: Keyring, authorization: str) -> Key:

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from fastapi import FastAPI, Query
 
-from zigzag_client.models import ClusterStatus, FsckPage, NodeChange, NodeStatus, PassStatus, RepairRate
+from zigzag_client.models import ClusterStatus, EventList, FsckPage, NodeChange, NodeStatus, PassStatus, RepairRate
 from zigzag_coordinator.catalog import cluster as cluster_row
 from zigzag_coordinator.catalog.passes import COLLECT, SCRUB
 from zigzag_coordinator.frontends.backend import Backend
@@ -24,6 +24,11 @@ def add_routes(api: FastAPI, backend: Backend) -> None:
     @api.get("/v1/cluster", tags=["cluster"])
     async def cluster_status() -> ClusterStatus:
         return await admin.status()
+
+    @api.get("/v1/cluster/events", tags=["cluster"])
+    async def events() -> EventList:
+        """The last things that happened to nodes and chunks, newest first."""
+        return EventList(events=await admin.events())
 
     @api.post("/v1/cluster/scrub", tags=["cluster"], status_code=202)
     async def scrub() -> PassStatus:

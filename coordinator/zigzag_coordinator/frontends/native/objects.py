@@ -2,8 +2,10 @@
 
 import re
 from collections.abc import Awaitable, Callable
-from datetime import UTC, datetime
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
 from typing import Annotated, Any
+from urllib.parse import quote, urlsplit
 
 from fastapi import FastAPI, Query, Request, Response
 from starlette.types import Scope
@@ -14,12 +16,14 @@ from zigzag_client.models import (
     ChunkLayout,
     ExtentLayout,
     Layout,
+    Link,
     ObjectInfo,
     PatchInfo,
 )
 from zigzag_coordinator.catalog.records import DEFAULT_CONTENT_TYPE, Attributes, StoredObject
 from zigzag_coordinator.frontends import http
 from zigzag_coordinator.frontends.backend import Backend
+from zigzag_coordinator.frontends.s3.signature_v4 import MAX_EXPIRY_S, presigned_url
 from zigzag_coordinator.objects.digests import Digests
 from zigzag_coordinator.objects.limits import MAX_PUT_BYTES
 from zigzag_node.errors import InvalidArgumentError
@@ -115,6 +119,20 @@ def add_routes(api: FastAPI, backend: Backend) -> Callable[[Scope], Handler | No
             )
         return Layout(extents=extents)
 
+    @api.post("/v1/buckets/{bucket}/links/{key:text}", **_documented())
+    async def link(
+        request: Request,
+        expires_s: Annotated[int, Query(ge=1, le=MAX_EXPIRY_S)] = 3600,
+        attachment: Annotated[bool, Query(description="Have a browser save it rather than show it.")] = False,
+    ) -> Link:
+        """A presigned URL that reads the object with the caller's key."""
+        bucket, key = _names(request)
+        await service.stat(bucket, key)
+        disposition = f"attachment; filename*=UTF-8''{quote(key.rpartition('/')[2], safe='')}"
+        query = {"response-content-disposition": disposition} if attachment else None
+        url = presigned_url(request.scope["key"], _endpoint(request), bucket, key, expires_s, query=query)
+        return Link(url=url, expires=datetime.now(UTC) + timedelta(seconds=expires_s))
+
     hot: dict[str, Handler] = {"GET": get_object, "PUT": put_object}
     return lambda scope: hot.get(scope["method"]) if _RAW_OBJECT.match(scope["raw_path"]) else None
 
@@ -135,6 +153,13 @@ def _names(request: Request) -> tuple[str, str]:
     if (match := _RAW_NAMES.fullmatch(request.scope["raw_path"])) is None:
         raise InvalidArgumentError("Only the key may be percent-encoded in this path.")
     return http.decode_key(match[1]), http.decode_key(match[2])
+
+
+def _endpoint(request: Request) -> str:
+    """Ours, as the client knows it."""
+    with suppress(KeyError, ValueError):
+        return urlsplit(f"{request.scope['scheme']}://{request.headers['host']}").geturl()
+    raise InvalidArgumentError("A link is signed for a host, so the request needs a valid Host header.")
 
 
 def _parse_checksum(value: str | None) -> int | None:

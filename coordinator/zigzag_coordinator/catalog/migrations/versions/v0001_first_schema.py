@@ -30,6 +30,7 @@ def upgrade() -> None:
             "full_decodes": BigInteger,
             "chunks_moved": BigInteger,
             "bytes_moved": BigInteger,
+            "bytes_reed_solomon": BigInteger,
         },
         nullable=("backed_up", "backed_up_at", "repair_rate"),
     )
@@ -47,6 +48,26 @@ def upgrade() -> None:
             "counts": Text,
         },
         nullable=("cursor", "finished_at"),
+    )
+    _create(
+        "events",
+        {"number": BigInteger},
+        {"at": Double, "kind": Text, "node": Text, "chunks": BigInteger},
+        nullable=("node",),
+    )
+    _create(
+        "episode",
+        {"started_at": Double},
+        {
+            "active_at": Double,
+            "busy_s": Double,
+            "closed": Boolean,
+            "flows": Text,
+            "chunks_rebuilt": BigInteger,
+            "bytes_rebuilt": BigInteger,
+            "bytes_downloaded": BigInteger,
+            "bytes_reed_solomon": BigInteger,
+        },
     )
     _create(
         "runs",

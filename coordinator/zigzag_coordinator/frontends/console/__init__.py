@@ -1,0 +1,1 @@
+"""The web console, under `/ui`: static files that use the native API."""
