@@ -36,6 +36,7 @@ COMMANDS = {
     "keys": "zigzag_cli.keys:app",
     "catalog": "zigzag_cli.catalog:app",
     "bench": "zigzag_cli.bench:bench",
+    "plan": "zigzag_cli.plan:plan",
     "demo": "zigzag_cli.demo:demo",
 }
 

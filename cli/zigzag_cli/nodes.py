@@ -6,13 +6,13 @@ import time
 from typing import Annotated
 
 import typer
-from pydantic import ByteSize, TypeAdapter, ValidationError
 from rich import progress as bars
 from rich.console import Console
 
 from zigzag_cli.connection import DirOption, JsonOption, connect
 from zigzag_cli.messages import CommandError, complain, counted, format_size, printable
 from zigzag_cli.output import format_time, json_array, print_table
+from zigzag_cli.sizes import parse_size
 from zigzag_cli.status import _node_row
 from zigzag_client import Client
 from zigzag_client.models import NodeStatus
@@ -145,14 +145,6 @@ def _parse_duration_s(text: str) -> float:
 def _parse_rate(text: str) -> int:
     if text.lower() in ("0", "off"):
         return 0
-    refusal = typer.BadParameter(f"{text!r} isn't a rate like 50MB or 1.5GiB, nor 0 or off.")
-    size = text.removesuffix("/s")
-    if not re.fullmatch(r"[0-9]{1,20}(\.[0-9]+)? ?[A-Za-z]*", size):  # pydantic reads "1,5MB" as 1.
-        raise refusal
-    try:
-        bytes_per_s = int(TypeAdapter(ByteSize).validate_python(size))
-    except ValidationError:
-        raise refusal from None
-    if not bytes_per_s:  # A fraction of a byte mustn't lift the bound.
-        raise refusal
+    if not (bytes_per_s := parse_size(text.removesuffix("/s"))):  # A fraction of a byte mustn't lift the bound.
+        raise typer.BadParameter(f"{text!r} isn't a rate like 50MB or 1.5GiB, nor 0 or off.")
     return bytes_per_s

@@ -153,6 +153,7 @@ class RepairRate(_Model):
 class SegmentCounts(_Model):
     total: int
     degraded: int = Field(description="Readable, but short of one or two chunks.")
+    critical: int = Field(default=0, description="Those of the degraded that are short of two.")
     unavailable: int
 
 
@@ -270,4 +271,5 @@ class ClusterStatus(_Model):
     backup_lag: int | None = Field(
         default=None, description="Transactions that the catalog's backup lacks; null while it has no snapshot."
     )
+    catalog_stale: bool = Field(default=False, description="The catalog is an older copy, so writes are refused.")
     notices: list[str] = Field(description="Whatever needs an operator's attention, in plain sentences.")

@@ -1,10 +1,11 @@
-"""The node's HTTP routes. Each takes a signed message of `protocol.messages`; only `/v1/health` is open."""
+"""The node's HTTP routes. Each takes a signed message of `protocol.messages`; only health and metrics are open."""
 
 import asyncio
 from itertools import islice
 from typing import TypeVar
 
 from fastapi import FastAPI, Request, Response
+from starlette.routing import Route
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from zigzag_node.derive import derive
@@ -32,19 +33,21 @@ from zigzag_node.reads import inspect_chunk
 from zigzag_node.rebuild import rebuild
 from zigzag_node.replies import reply_with_frames
 from zigzag_node.runtime.bodies import read_body
+from zigzag_node.runtime.metrics import METRICS_PATH, OTHER, RequestMeter, metrics_reply
 from zigzag_node.runtime.requests import RequestScope
 from zigzag_node.storage.store import ChunkStore
 from zigzag_node.uploads import Uploads
 
 T = TypeVar("T")
 
-_OPEN_PATHS = ("/v1/health",)
+_OPEN_PATHS = ("/v1/health", METRICS_PATH)
 
 
 def create_app(
     node_id: str, signer: Signer, store: ChunkStore, uploads: Uploads, client: NodeClient, heart: Heart
 ) -> ASGIApp:
     app = FastAPI(title="Zigzag node", openapi_url=None)
+    meter = RequestMeter("zigzag_node", ["route"])
 
     async def read_chunks(request: Request) -> Response:
         return await reply_with_frames(store, await _message(request, list[Read]))
@@ -88,6 +91,9 @@ def create_app(
     async def health(_: Request) -> Response:
         return Response("ok\n") if heart.admitted else Response("No coordinator has admitted this node yet.\n", 503)
 
+    async def metrics(_: Request) -> Response:
+        return await metrics_reply(meter, store.meter)
+
     # Plain routes: a message is checked against its signature before it is parsed, so FastAPI must not parse it.
     app.add_route("/v1/chunks/read", read_chunks, ["POST"])
     app.add_route("/v1/chunks/append", append_block, ["POST"])
@@ -100,13 +106,15 @@ def create_app(
     app.add_route("/v1/uploads/abandon", abandon_uploads, ["POST"])
     app.add_route("/v1/ping", ping, ["POST"])
     app.add_route("/v1/health", health, ["GET"])
+    app.add_route(METRICS_PATH, metrics, ["GET"])
+    labels = {route.path: (route.path,) for route in app.routes if isinstance(route, Route)}
 
     async def authenticated(scope: Scope, receive: Receive, send: Send) -> None:
         if scope["path"] not in _OPEN_PATHS:
             scope["message_hash"] = signer.verify(node_id, scope["path"], Request(scope).headers.get("authorization"))
         await app.router(scope, receive, send)  # RequestScope does the job of FastAPI's own middleware.
 
-    return RequestScope(authenticated, internal=True)
+    return meter.around(RequestScope(authenticated, internal=True), lambda scope: labels.get(scope["path"], (OTHER,)))
 
 
 async def _message(request: Request, kind: type[T]) -> T:

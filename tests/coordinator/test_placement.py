@@ -94,5 +94,5 @@ def test_a_doubted_node_is_taken_only_to_keep_a_zone_safe(zones, reluctance, is_
 @pytest.mark.parametrize("count", [7, 20, 100])
 def test_the_survivors_keep_room_for_all_that_a_full_node_holds(count):
     each = node("n", 100 * GIB)
-    kept_bytes = reserve_bytes(each, count)
+    kept_bytes = reserve_bytes(each.capacity_bytes, count)
     assert (count - 1) * kept_bytes >= each.capacity_bytes - kept_bytes

@@ -41,6 +41,8 @@ def parse_url(text: str) -> URL:
     """The user's URL with our settings. Its own parameters come first, but for the options that we rely on."""
     with suppress(ArgumentError, ValueError):
         if (url := make_url(text)).get_backend_name() in ("postgresql", "postgres"):
+            if "@" in f"{url.host}{url.database}":  # The rest of a password, which errors would then show as a name.
+                raise StartupError("In --database, write an @ in the password or the name as %40.")
             ours = {**_SESSION, "lock_timeout": f"{LOCK_PATIENCE_S}s"}
             options = [*url.normalized_query.get("options", ()), *(f"-c {k}={v}" for k, v in ours.items())]
             query = {**_DEFAULTS, **url.query, "options": " ".join(options), "client_encoding": "utf8"}

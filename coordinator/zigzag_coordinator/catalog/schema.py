@@ -218,7 +218,8 @@ folds = _table(
     _required("queued_at", Double),
 )
 
-SEGMENT_IS_WASTEFUL = "live_bytes > 0 AND (live_bytes * 2 <= size OR size < 262144)"
+SMALL_SEGMENT_BYTES = 256 << 10
+SEGMENT_IS_WASTEFUL = f"live_bytes > 0 AND (live_bytes * 2 <= size OR size < {SMALL_SEGMENT_BYTES})"
 
 segments = _table(
     "segments",

@@ -84,7 +84,7 @@ class Membership:
         raise NoSuchNodeError(name)
 
     def reserve_bytes(self, node: Node) -> int:
-        return reserve_bytes(node, len(self.nodes))
+        return reserve_bytes(node.capacity_bytes, len(self.nodes))
 
     def has_room(self, node: Node, size: int, use_reserve: bool) -> bool:
         return node.free_bytes >= size + (0 if use_reserve else self.reserve_bytes(node))

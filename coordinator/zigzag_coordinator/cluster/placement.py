@@ -21,9 +21,9 @@ class Candidate(NamedTuple):
     reluctance: int = 0  # A more reluctant candidate is taken only when the others have run out.
 
 
-def reserve_bytes(node: Node, node_count: int) -> int:
+def reserve_bytes(capacity_bytes: int, node_count: int) -> int:
     """The room that a node keeps from clients, so that it can take its share of a lost node's chunks."""
-    return node.capacity_bytes // max(_MAX_RESERVE_SHARE, node_count - 1)
+    return capacity_bytes // max(_MAX_RESERVE_SHARE, node_count - 1)
 
 
 def zones_suffice(nodes: Iterable[Node], width: int) -> bool:

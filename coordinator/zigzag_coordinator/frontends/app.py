@@ -14,10 +14,11 @@ from zigzag_node.runtime.requests import RequestScope
 
 
 def create_app(backend: Backend) -> ASGIApp:
-    internal = RequestScope(create_internal_app(backend.signer, backend.admission.heartbeat))
-    console = RequestScope(create_console_app())
-    native = RequestScope(create_native_app(backend), render_error)
-    s3, domain = RequestScope(create_s3_app(backend), s3_errors.render_error), backend.cluster.settings.domain
+    meter, domain = backend.meter, backend.cluster.settings.domain
+    internal = meter.of("internal", RequestScope(create_internal_app(backend.signer, backend.admission.heartbeat)))
+    native = meter.of("native", RequestScope(create_native_app(backend), render_error))
+    s3 = meter.of("s3", RequestScope(create_s3_app(backend), s3_errors.render_error))
+    console = meter.of("console", RequestScope(create_console_app()))
 
     def choose(scope: Scope) -> ASGIApp:
         if bucket_of_host(scope, domain):

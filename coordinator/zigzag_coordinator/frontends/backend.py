@@ -1,10 +1,11 @@
 """What the front ends stand on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from zigzag_coordinator.cluster.admission import Admission
 from zigzag_coordinator.cluster.cluster import Cluster
 from zigzag_coordinator.frontends.keyring import Keyring
+from zigzag_coordinator.frontends.metrics import ApiMeter
 from zigzag_coordinator.objects.copies import Copies
 from zigzag_coordinator.objects.multipart import Multipart
 from zigzag_coordinator.objects.patch import Patcher
@@ -24,3 +25,4 @@ class Backend:
     admission: Admission
     keyring: Keyring
     signer: Signer
+    meter: ApiMeter = field(default_factory=ApiMeter)

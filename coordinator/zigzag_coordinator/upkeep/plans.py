@@ -120,7 +120,7 @@ def plan_move(placed: PlacedSegment, view: View, used_bytes: Mapping[str, int]) 
 
     def fits(source: Node, target: Node) -> bool:
         """A drain may use the room that is kept for a lost node's chunks, since that is what it saves us from."""
-        kept_bytes = 0 if source.draining else reserve_bytes(target, len(view.nodes))
+        kept_bytes = 0 if source.draining else reserve_bytes(target.capacity_bytes, len(view.nodes))
         return used_bytes[target.id] + 2 * size + kept_bytes <= target.capacity_bytes
 
     def worthwhile(source: Node, target: Node) -> bool:

@@ -57,6 +57,7 @@ async def cluster_status(cluster: Cluster, refusals: list[str]) -> ClusterStatus
         segments=SegmentCounts(
             total=facts.record.segments,
             degraded=sum(count for lost, count in lacking if lost <= PARITIES),
+            critical=sum(count for lost, count in lacking if lost == PARITIES),
             unavailable=sum(count for lost, count in lacking if lost > PARITIES),
         ),
         repair=RepairCounters(
@@ -68,6 +69,7 @@ async def cluster_status(cluster: Cluster, refusals: list[str]) -> ClusterStatus
         scrub=pass_status(facts.passes[SCRUB]),
         collect=pass_status(facts.passes[COLLECT]),
         backup_lag=None if facts.record.backed_up is None else facts.record.sequence - facts.record.backed_up,
+        catalog_stale=facts.record.stale,
         notices=[*_notices(facts, membership, cluster.settings.k + PARITIES), *refusals],
     )
 

@@ -54,7 +54,7 @@ class RequestScope:
         async def send_reply(message: Message) -> None:
             nonlocal status
             if message["type"] == "http.response.start":
-                status = message["status"]
+                status = scope["status"] = message["status"]  # The scope takes it to `RequestMeter`.
                 message["headers"] = [*message["headers"], (_ID_HEADER, identifier)]
                 # The client may now send its body or its next request, and nobody could tell which.
                 if body_withheld or status in (408, 413):

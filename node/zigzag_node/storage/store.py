@@ -17,6 +17,7 @@ from zigzag_node.errors import ChunkDamagedError, ChunkMissingError, DiskError, 
 from zigzag_node.protocol.messages import CHUNK_NAME, ChunkRef, Deletion, StoredChunk, chunk_name
 from zigzag_node.storage.chunk_file import ChunkReader, ChunkWriter, Footer
 from zigzag_node.storage.durable import make_directory, sync_directory
+from zigzag_node.storage.meter import DiskMeter
 
 # Segment ids count up, so dropping their last three hex digits groups 4,096 of them in a folder, in listing order.
 _FOLDER_NAME_LENGTH = 21
@@ -25,6 +26,7 @@ _FOLDER_NAME_LENGTH = 21
 class ChunkStore:
     def __init__(self, folder: Path) -> None:
         self.cluster: str | None = None
+        self.meter = DiskMeter(folder)
         self._chunks, self._staging = folder / "chunks", folder / "staging"
         self._names = threading.Lock()  # Orders publishing against deleting.
         self._write_failed = False
@@ -50,14 +52,20 @@ class ChunkStore:
                 named = (footer.cluster, footer.segment.id, footer.index) == (self.cluster, chunk.segment, chunk.index)
                 if not named or chunk.digest not in (None, footer.digest):
                     raise ChunkDamagedError("the file holds another chunk")
-                yield reader
+                try:
+                    yield reader
+                finally:
+                    self.meter.count("read", reader.bytes_read)
             finally:
                 os.close(descriptor)
         except FileNotFoundError:
+            self.meter.count("missing")
             raise ChunkMissingError(f"{label} is missing.") from None
         except ChunkDamagedError as error:
+            self.meter.count("damaged")
             raise ChunkDamagedError(f"{label} is damaged: {error}.") from None
         except OSError as error:
+            self.meter.count("failed")
             out_of_resources = error.errno in (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
             kind = DiskError if out_of_resources else ChunkDamagedError
             raise kind(f"{label} can't be read: {error.strerror}.") from error
@@ -69,7 +77,9 @@ class ChunkStore:
             yield
         except OSError as error:
             if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                self.meter.count("full")
                 raise DiskFullError("The disk is full.") from error
+            self.meter.count("failed")
             self._write_failed = True
             raise DiskError(f"The disk can't be written: {error.strerror}.") from error
 
@@ -90,6 +100,7 @@ class ChunkStore:
             for folder in {path.parent for path in paths}:
                 with suppress(FileNotFoundError):  # It was emptied meanwhile, which is no fault of the disk.
                     sync_directory(folder)
+        self.meter.count("written", sum(writer.bytes_written for writer, _ in finished))
 
     def delete(self, deletions: Sequence[Deletion]) -> None:
         """Not synced: a file that a power cut brings back is found by the next sweep."""

@@ -55,6 +55,8 @@ def action_of(method: str, path: str) -> tuple[Action, str | None]:
             return Action.INSPECT, bucket
         case ["buckets", bucket] if method in ("PUT", "DELETE"):
             return Action.WRITE, bucket
+        case ["metrics"]:
+            return Action.INSPECT, None
     return Action.MANAGE, None
 
 

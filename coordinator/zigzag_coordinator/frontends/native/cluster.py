@@ -1,13 +1,17 @@
 """The routes that show and manage the cluster."""
 
+from datetime import UTC, datetime
 from typing import Annotated
 
-from fastapi import FastAPI, Query
+from fastapi import FastAPI, Query, Response
+from fastapi.responses import PlainTextResponse
 
 from zigzag_client.models import ClusterStatus, EventList, FsckPage, NodeChange, NodeStatus, PassStatus, RepairRate
 from zigzag_coordinator.catalog import cluster as cluster_row
 from zigzag_coordinator.catalog.passes import COLLECT, SCRUB
 from zigzag_coordinator.frontends.backend import Backend
+from zigzag_coordinator.frontends.metrics import StatusMetrics
+from zigzag_node.runtime.metrics import METRICS_PATH, metrics_reply
 
 _NODE = "/v1/cluster/nodes/{name:text}"
 
@@ -20,6 +24,11 @@ def add_routes(api: FastAPI, backend: Backend) -> None:
         """200 while this coordinator can reach its catalog. `/v1/cluster` tells how the data is."""
         await backend.cluster.catalog.read(cluster_row.get)
         return {"status": "ok"}
+
+    @api.get(METRICS_PATH, tags=["cluster"], response_class=PlainTextResponse)
+    async def metrics() -> Response:
+        """For Prometheus: this coordinator's requests, and the state of the cluster. Any key may read it."""
+        return await metrics_reply(backend.meter, StatusMetrics(await admin.status(), datetime.now(UTC)))
 
     @api.get("/v1/cluster", tags=["cluster"])
     async def cluster_status() -> ClusterStatus:
