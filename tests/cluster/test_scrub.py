@@ -89,8 +89,7 @@ def test_a_segment_past_repair_is_reported_blocks_no_other_and_heals_when_it_can
     with pytest.raises(UnavailableError):
         cluster.client.get(BUCKET, "object0")
 
-    cluster.chunk_file("object0", 4).write_bytes(hopeless[2][2])
-    run_pass(cluster, "scrub")
+    cluster.chunk_file("object0", 4).write_bytes(hopeless[2][2])  # No scrub follows: the retry must notice.
     for each in hopeless:
         wait_restored(cluster, *each)
     assert_intact(cluster, objects)

@@ -8,6 +8,7 @@ from zigzag_coordinator.catalog.repairs import QueuedRepair
 from zigzag_coordinator.catalog.transaction import Transaction
 from zigzag_coordinator.cluster.cluster import Cluster
 from zigzag_coordinator.cluster.placement import Rotation
+from zigzag_coordinator.upkeep import verify
 from zigzag_coordinator.upkeep.plans import Blocked, Transfer, View, plan_repair
 from zigzag_coordinator.upkeep.progress import flows_of
 from zigzag_coordinator.upkeep.transfers import ROUND_SEGMENTS, Transfers
@@ -72,7 +73,15 @@ class Repairer:
             await catalog.write(_settle_idle, idle, view)
         await self._announce(planned)
         await self._transfers.run(planned, postpone)
+        await self._look_again([placed for _, placed, blocked in idle if placed and blocked], view)
         return True
+
+    async def _look_again(self, blocked: list[PlacedSegment], view: View) -> None:
+        """A chunk may have been set aside for a fault that has passed, and be all that its segment lacks."""
+        short = [placed for placed in blocked if len(view.good(placed)) < placed.segment.k]
+        step = verify.first_bytes(short, self._transfers.round_bytes)
+        doubted = [copy for copy in verify.copies_of(step) if copy.is_set_aside]
+        await verify.record(self._cluster, await verify.verify(self._cluster, doubted, deep=True))
 
     async def _announce(self, planned: list[Transfer]) -> None:
         """Let every coordinator see what this round does. An idle cluster writes nothing."""
