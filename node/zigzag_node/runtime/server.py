@@ -9,6 +9,7 @@ import socket
 from collections.abc import AsyncIterator, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, contextmanager, suppress
+from typing import Any
 
 import uvicorn
 import uvloop
@@ -40,6 +41,7 @@ def run_service(
     async def serve() -> None:
         loop = asyncio.get_running_loop()
         loop.set_default_executor(ThreadPoolExecutor(_WORKER_THREADS, "worker"))
+        loop.set_exception_handler(_report_loop_error)
         listen(settings.host, port).close()  # Fail before anything is begun; but listen only once we can answer.
         async with application() as app, serving(settings, port, app) as server:
             for number in signal.SIGINT, signal.SIGTERM:
@@ -103,6 +105,14 @@ class Server(uvicorn.Server):
     def capture_signals(self) -> Iterator[None]:
         """uvicorn would raise the signal again once it has stopped, and so skip the application's own clean-up."""
         yield
+
+
+def _report_loop_error(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """uvloop reports a TLS peer that vanishes at the wrong moment as a fatal error. It is no bug of ours."""
+    if context["message"] == "Fatal error on SSL protocol":
+        log("TLS connection broken", reason=str(context.get("exception")))
+    else:
+        loop.default_exception_handler(context)
 
 
 def _tune_process() -> None:
