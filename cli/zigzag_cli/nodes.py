@@ -11,9 +11,9 @@ from rich.console import Console
 
 from zigzag_cli.connection import DirOption, JsonOption, connect
 from zigzag_cli.messages import CommandError, complain, counted, format_size, printable
-from zigzag_cli.output import format_time, json_array, print_table
+from zigzag_cli.output import format_time, json_array
 from zigzag_cli.sizes import parse_size
-from zigzag_cli.status import _node_row
+from zigzag_cli.status import print_nodes
 from zigzag_client import Client
 from zigzag_client.models import NodeStatus
 
@@ -33,8 +33,7 @@ def ls(as_json: JsonOption = False, directory: DirOption = None) -> None:
     with connect(directory) as client:
         nodes = client.cluster().nodes
     if not as_json:
-        header = ("NODE", "STATE", "ZONE", "CHUNKS", "USED", "FREE", "KERNEL", "URL")
-        print_table([header, *map(_node_row, nodes)], "<<<>>><<")
+        print_nodes(nodes)
         return
     with json_array() as append:
         for node in nodes:

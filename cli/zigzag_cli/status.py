@@ -55,8 +55,12 @@ def print_status(cluster: ClusterStatus) -> None:
         "<<",
     )
     print()
+    print_nodes(cluster.nodes)
+
+
+def print_nodes(nodes: list[NodeStatus]) -> None:
     header = ("NODE", "STATE", "ZONE", "CHUNKS", "USED", "FREE", "KERNEL", "URL")
-    print_table([header, *map(_node_row, cluster.nodes)], "<<<>>><<")
+    print_table([header, *map(_node_row, nodes)], "<<<>>><<")
 
 
 def describe_kernels(cluster: ClusterStatus) -> str:

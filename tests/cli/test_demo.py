@@ -70,7 +70,8 @@ def test_the_demo_ignores_the_users_settings_and_cleans_up(files, scratch):
 @pytest.mark.slow
 @pytest.mark.parametrize(("stop", "step"), [(signal.SIGINT, "2."), (signal.SIGTERM, "3."), (signal.SIGHUP, "3.")])
 def test_a_stopped_demo_cleans_up(files, scratch, stop, step):
-    with subprocess.Popen([*DEMO, files], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as demo:
+    command = ["env", "--default-signal", *DEMO, files]  # The tests themselves may be running under nohup.
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as demo:
         assert any(line.startswith(step) for line in demo.stdout)
         demo.send_signal(stop)
         assert (demo.communicate()[1], demo.returncode) == ("", 130)
