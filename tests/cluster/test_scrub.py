@@ -123,6 +123,7 @@ def test_scrubs_come_round_unasked(make_cluster):
 @pytest.mark.slow
 def test_a_paced_scrub_goes_on_where_a_killed_coordinator_left_it(make_cluster):
     cluster = make_cluster(scrub_rate=100_000, dead_after=12)
+    wait_for(lambda: cluster.status().scrub.finished, "the first scrub")  # Or its progress would pass for ours.
     stock(cluster, 12, SIZE)
     ticket = cluster.http.post("/v1/cluster/scrub").json()["requested"]
     wait_for(lambda: (s := cluster.status().scrub).running and s.counts.get("bytes_checked", 0) > SIZE, "progress")
