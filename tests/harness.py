@@ -22,7 +22,7 @@ BUCKET = "bucket"
 _MAX_PROCESSES = 20
 
 
-def wait_for(condition, what="the condition", timeout_s=60):
+def wait_for(condition, what="the condition", timeout_s=60, interval_s=0.05):
     """Poll until `condition()` is true, and return its value. An SDK or HTTP error counts as not yet."""
     deadline, last = time.monotonic() + timeout_s, None
     while time.monotonic() < deadline:
@@ -31,7 +31,7 @@ def wait_for(condition, what="the condition", timeout_s=60):
                 return last
         except (ZigzagError, httpx.TransportError) as error:
             last = error
-        time.sleep(0.05)
+        time.sleep(interval_s)
     raise AssertionError(f"Waited {timeout_s} s for {what}; last saw {last!r}.")
 
 

@@ -14,7 +14,7 @@ from benchmarks.store.ours import Ours, Rebuild, object_bytes
 from benchmarks.store.results import OURS, Row, Target
 from benchmarks.store.system import CpuMeter, slow_link
 from benchmarks.wire import loopback_bytes
-from tests.harness import MIB
+from tests.harness import MIB, wait_for
 from zigzag_cli.load.generator import Objects, run
 from zigzag_cli.load.http import Connection
 from zigzag_cli.load.workloads import CLIENTS, SMALL_BYTES
@@ -23,6 +23,7 @@ _LINK_MEGABITS_PER_S = 400
 _LINK_TARGETS = {4: 0.68, 8: 0.62}
 _BUSY_CLIENTS = 4  # That write, and as many that read.
 _BUSY_OBJECTS = 100
+_SELDOM_S = 1  # Asking for the status is load too.
 
 
 def large(lab: Lab) -> None:
@@ -131,11 +132,15 @@ def latency(lab: Lab) -> None:
         for method, load in loads.items():
             rows[method].add(name, round_, 1e3 * load.result().p99_s)
 
+    def repair(cluster: Ours, name: str) -> None:
+        cluster.client.remove_node(name)
+        wait_for(lambda: cluster.status().health == "healthy", "the repair", 300, _SELDOM_S)
+
     with lab.cluster() as cluster:
         run(cluster.native, "PUT", Objects(lab.scale.stock_object_bytes), range(lab.scale.stock_objects), clients=2)
         run(cluster.native, "PUT", objects, range(_BUSY_OBJECTS), CLIENTS)
         for round_ in range(lab.scale.rounds):
             cluster.replenish()
-            load_during(partial(time.sleep, lab.scale.seconds), cluster, calm, round_)
+            load_during(partial(time.sleep, 3 * lab.scale.seconds), cluster, calm, round_)
             cluster.fail(victim := cluster.fullest_node())
-            load_during(partial(cluster.rebuild, victim), cluster, OURS, round_)
+            load_during(partial(repair, cluster, victim.name), cluster, OURS, round_)

@@ -1,6 +1,5 @@
 """Puts a coordinator together and runs it."""
 
-import asyncio
 from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager
 
@@ -34,6 +33,7 @@ from zigzag_node.protocol.signing import Signer
 from zigzag_node.runtime.server import run_service
 from zigzag_node.runtime.settings import ensure_secret_file
 from zigzag_node.runtime.tasks import background
+from zigzag_node.runtime.workers import in_thread
 from zigzag_node.storage.durable import lock_directory
 
 
@@ -53,7 +53,7 @@ def run_coordinator(settings: CoordinatorSettings) -> None:
 async def _application(settings: CoordinatorSettings, secret: str) -> AsyncIterator[ASGIApp]:
     database, vault = Database.at(settings.dir, settings.postgres_url), Vault(secret)
     async with Catalog(database) as catalog, NodeClient(secret, settings.client_tls()) as client:
-        await asyncio.to_thread(_prepare, database, settings.k)
+        await in_thread(_prepare, database, settings.k)
         await catalog.read(keys.root, vault)  # A wrong secret must change nothing.
         cluster = Cluster(settings, catalog, client)
         async with cluster.running():

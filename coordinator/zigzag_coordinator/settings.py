@@ -1,5 +1,6 @@
 """The options of `zigzag coordinator`."""
 
+from functools import cached_property
 from pathlib import Path
 from typing import Literal, Self
 
@@ -61,10 +62,10 @@ class CoordinatorSettings(ServiceSettings):
     def default_secret_file(self) -> Path:
         return self.dir / "secret"
 
-    @property
+    @cached_property
     def heartbeat_interval_s(self) -> float:
         return min(1.0, self.dead_after / 6)
 
-    @property
+    @cached_property
     def suspect_after_s(self) -> float:
         return 3.5 * self.heartbeat_interval_s

@@ -1,11 +1,10 @@
 """The node's HTTP routes. Each takes a signed message of `protocol.messages`; only health and metrics are open."""
 
-import asyncio
+from collections.abc import Awaitable, Callable
 from itertools import islice
 from typing import TypeVar
 
 from fastapi import FastAPI, Request, Response
-from starlette.routing import Route
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from zigzag_node.derive import derive
@@ -35,6 +34,7 @@ from zigzag_node.replies import reply_with_frames
 from zigzag_node.runtime.bodies import read_body
 from zigzag_node.runtime.metrics import METRICS_PATH, OTHER, RequestMeter, metrics_reply
 from zigzag_node.runtime.requests import RequestScope
+from zigzag_node.runtime.workers import in_thread
 from zigzag_node.storage.store import ChunkStore
 from zigzag_node.uploads import Uploads
 
@@ -62,20 +62,20 @@ def create_app(
         return _reply(list[Outcome], await rebuild(store, client, await _message(request, list[Order])))
 
     async def derive_chunk(request: Request) -> Response:
-        return _reply(str, await asyncio.to_thread(derive, store, await _message(request, Derivation)))
+        return _reply(str, await in_thread(derive, store, await _message(request, Derivation)))
 
     async def inspect_chunks(request: Request) -> Response:
         asked = await _message(request, Inspection)
-        verdicts = await asyncio.to_thread(lambda: [inspect_chunk(store, each, asked.deep) for each in asked.chunks])
+        verdicts = await in_thread(lambda: [inspect_chunk(store, each, asked.deep) for each in asked.chunks])
         return _reply(list[Verdict], verdicts)
 
     async def list_chunks(request: Request) -> Response:
         listing = await _message(request, Listing)
-        chunks = await asyncio.to_thread(lambda: list(islice(store.scan(listing.after), listing.limit)))
+        chunks = await in_thread(lambda: list(islice(store.scan(listing.after), listing.limit)))
         return _reply(list[StoredChunk], chunks)
 
     async def delete_chunks(request: Request) -> Response:
-        await asyncio.to_thread(store.delete, await _message(request, list[Deletion]))
+        await in_thread(store.delete, await _message(request, list[Deletion]))
         return Response(status_code=204)
 
     async def list_uploads(_: Request) -> Response:
@@ -95,24 +95,30 @@ def create_app(
         return await metrics_reply(meter, store.meter)
 
     # Plain routes: a message is checked against its signature before it is parsed, so FastAPI must not parse it.
-    app.add_route("/v1/chunks/read", read_chunks, ["POST"])
-    app.add_route("/v1/chunks/append", append_block, ["POST"])
-    app.add_route("/v1/chunks/rebuild", rebuild_chunks, ["POST"])
-    app.add_route("/v1/chunks/derive", derive_chunk, ["POST"])
-    app.add_route("/v1/chunks/inspect", inspect_chunks, ["POST"])
-    app.add_route("/v1/chunks/list", list_chunks, ["POST"])
-    app.add_route("/v1/chunks/delete", delete_chunks, ["POST"])
-    app.add_route("/v1/uploads/list", list_uploads, ["POST"])
-    app.add_route("/v1/uploads/abandon", abandon_uploads, ["POST"])
-    app.add_route("/v1/ping", ping, ["POST"])
-    app.add_route("/v1/health", health, ["GET"])
-    app.add_route(METRICS_PATH, metrics, ["GET"])
-    labels = {route.path: (route.path,) for route in app.routes if isinstance(route, Route)}
+    handlers: dict[tuple[str, str], Callable[[Request], Awaitable[Response]]] = {
+        ("POST", "/v1/chunks/read"): read_chunks,
+        ("POST", "/v1/chunks/append"): append_block,
+        ("POST", "/v1/chunks/rebuild"): rebuild_chunks,
+        ("POST", "/v1/chunks/derive"): derive_chunk,
+        ("POST", "/v1/chunks/inspect"): inspect_chunks,
+        ("POST", "/v1/chunks/list"): list_chunks,
+        ("POST", "/v1/chunks/delete"): delete_chunks,
+        ("POST", "/v1/uploads/list"): list_uploads,
+        ("POST", "/v1/uploads/abandon"): abandon_uploads,
+        ("POST", "/v1/ping"): ping,
+        ("GET", "/v1/health"): health,
+        ("GET", METRICS_PATH): metrics,
+    }
+    for (method, path), handler in handlers.items():
+        app.add_route(path, handler, [method])
+    labels = {path: (path,) for _, path in handlers}
 
     async def authenticated(scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["path"] not in _OPEN_PATHS:
-            scope["message_hash"] = signer.verify(node_id, scope["path"], Request(scope).headers.get("authorization"))
-        await app.router(scope, receive, send)  # RequestScope does the job of FastAPI's own middleware.
+        request, path = Request(scope, receive), scope["path"]
+        if path not in _OPEN_PATHS:
+            scope["message_hash"] = signer.verify(node_id, path, request.headers.get("authorization"))
+        handler = handlers.get((scope["method"], path))  # An exact match needs neither the router nor its middleware.
+        await (await handler(request) if handler else app)(scope, receive, send)
 
     return meter.around(RequestScope(authenticated, internal=True), lambda scope: labels.get(scope["path"], (OTHER,)))
 

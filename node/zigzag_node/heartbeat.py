@@ -12,6 +12,7 @@ from zigzag_node.protocol.client import NodeClient
 from zigzag_node.protocol.messages import Heartbeat, Welcome
 from zigzag_node.runtime.logs import log
 from zigzag_node.runtime.tasks import repeat
+from zigzag_node.runtime.workers import in_thread
 from zigzag_node.settings import NodeSettings
 from zigzag_node.storage.identity import FILE_NAME, Identity
 from zigzag_node.storage.store import ChunkStore
@@ -31,7 +32,7 @@ class Heart:
         await repeat("heartbeat", self._beat, _RETRY_S)
 
     async def _beat(self) -> None:
-        heartbeat = await asyncio.to_thread(self._describe)
+        heartbeat = await in_thread(self._describe)
         try:
             welcome = await self._client.heartbeat(self._coordinators[0], heartbeat, _MIN_TIMEOUT_S)
         except ServiceError as error:
@@ -39,7 +40,7 @@ class Heart:
             self._coordinators.rotate(-1)
             raise
         if (welcome.cluster, welcome.witness) != (self._identity.cluster, self._identity.witness):
-            await asyncio.to_thread(self._remember, welcome)
+            await in_thread(self._remember, welcome)
         if not self.admitted:
             self.admitted = True
             log("joined", name=self._identity.name, cluster=welcome.cluster)

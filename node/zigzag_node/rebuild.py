@@ -18,6 +18,7 @@ from zigzag_node.protocol.client import FrameStream, NodeClient
 from zigzag_node.protocol.messages import CHUNK_NAME, Address, ChunkRef, Order, Outcome, Read, Source, chunk_name
 from zigzag_node.reads import fault_of
 from zigzag_node.runtime.tasks import cancel_all
+from zigzag_node.runtime.workers import in_thread
 from zigzag_node.storage.chunk_file import ChunkWriter, Footer
 from zigzag_node.storage.store import ChunkStore
 
@@ -44,9 +45,9 @@ async def rebuild(store: ChunkStore, client: NodeClient, orders: list[Order]) ->
             helpers = _Helpers()
             await helpers.connect(client, orders, stack)
             await _pull_and_solve(store, helpers, jobs)
-        await asyncio.to_thread(_publish, store, jobs)
+        await in_thread(_publish, store, jobs)
     finally:
-        await asyncio.to_thread(_discard, jobs)
+        await in_thread(_discard, jobs)
     return [job.outcome for job in jobs]
 
 
@@ -90,7 +91,7 @@ class _Helpers:
 
 async def _pull_and_solve(store: ChunkStore, helpers: _Helpers, jobs: list[_Job]) -> None:
     """Receive the next blocks while a thread solves and writes the last ones."""
-    solving = asyncio.ensure_future(asyncio.sleep(0))
+    solving: asyncio.Future[None] = asyncio.ensure_future(asyncio.sleep(0))
     step: list[_Received] = []
     step_bytes = 0
     try:
@@ -107,10 +108,10 @@ async def _pull_and_solve(store: ChunkStore, helpers: _Helpers, jobs: list[_Job]
                     step_bytes += stripe.block_bytes
                 if step_bytes >= _STEP_BYTES:
                     await solving
-                    solving = asyncio.ensure_future(asyncio.to_thread(_solve_and_write, store, step))
+                    solving = in_thread(_solve_and_write, store, step)
                     step, step_bytes = [], 0
         await solving
-        await asyncio.to_thread(_solve_and_write, store, step)
+        await in_thread(_solve_and_write, store, step)
     finally:
         await cancel_all([solving])
 

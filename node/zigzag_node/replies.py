@@ -10,6 +10,7 @@ from zigzag_codec import Buffer
 from zigzag_node.protocol.messages import Read
 from zigzag_node.reads import read_frames
 from zigzag_node.runtime.bodies import StreamedResponse
+from zigzag_node.runtime.workers import in_thread
 from zigzag_node.storage.store import ChunkStore
 
 _STRETCH_BYTES = 5 << 19  # More than any one block, so that a read within a block takes one trip.
@@ -20,9 +21,7 @@ _COPY_BYTES = 256 << 10  # Up to here, joining pieces costs less than sending th
 async def reply_with_frames(store: ChunkStore, reads: list[Read]) -> Response:
     frames = read_frames(store, reads)
     bytes_per_s = reads[0].bytes_per_s if reads else None
-    first, done = await asyncio.to_thread(
-        _take_stretch, frames, _PACED_STRETCH_BYTES if bytes_per_s else _STRETCH_BYTES
-    )
+    first, done = await in_thread(_take_stretch, frames, _PACED_STRETCH_BYTES if bytes_per_s else _STRETCH_BYTES)
     if done:
         return _Pieces(first)
     return StreamedResponse(b"".join(first), _remaining(frames, bytes_per_s))
@@ -55,9 +54,7 @@ def _take_stretch(frames: Iterator[Buffer], size: int) -> tuple[list[Buffer], bo
 async def _remaining(frames: Iterator[Buffer], bytes_per_s: int | None) -> AsyncGenerator[Buffer, None]:
     done = False
     while not done:
-        pieces, done = await asyncio.to_thread(
-            _take_stretch, frames, _PACED_STRETCH_BYTES if bytes_per_s else _STRETCH_BYTES
-        )
+        pieces, done = await in_thread(_take_stretch, frames, _PACED_STRETCH_BYTES if bytes_per_s else _STRETCH_BYTES)
         if bytes_per_s:
             await asyncio.sleep(min(1, sum(map(len, pieces)) / bytes_per_s))
         yield b"".join(pieces)

@@ -1,6 +1,5 @@
 """Puts a node together and runs it."""
 
-import asyncio
 import socket
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -14,6 +13,7 @@ from zigzag_node.protocol.client import NodeClient
 from zigzag_node.protocol.signing import Signer
 from zigzag_node.runtime.server import run_service
 from zigzag_node.runtime.tasks import background
+from zigzag_node.runtime.workers import in_thread
 from zigzag_node.settings import NodeSettings
 from zigzag_node.storage.durable import lock_directory
 from zigzag_node.storage.identity import Identity
@@ -26,7 +26,7 @@ def run_node(settings: NodeSettings) -> None:
 
     @asynccontextmanager
     async def application() -> AsyncIterator[ASGIApp]:
-        identity, store = await asyncio.to_thread(_open_disk, settings)
+        identity, store = await in_thread(_open_disk, settings)
         async with NodeClient(secret, tls) as client:
             heart, uploads = Heart(settings, identity, store, client), Uploads(store)
             async with background(heart.run()):

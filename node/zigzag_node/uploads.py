@@ -3,11 +3,10 @@
 The coordinator thus holds no request open while it waits for a slow client, and meets a failed node at the next block.
 """
 
-import asyncio
-
 from zigzag_codec import MAX_K, MIN_K
 from zigzag_node.errors import ConflictError, DiskFullError, InvalidArgumentError
 from zigzag_node.protocol.messages import CHUNK_NAME, Append, ChunkRef, chunk_name
+from zigzag_node.runtime.workers import in_thread
 from zigzag_node.storage.chunk_file import ChunkWriter, Footer
 from zigzag_node.storage.store import ChunkStore
 
@@ -24,14 +23,14 @@ class Uploads:
         chunk = ChunkRef(append.segment.id, append.index)
         if not CHUNK_NAME.fullmatch(chunk_name(chunk.segment, chunk.index)) or not MIN_K <= append.segment.k <= MAX_K:
             raise InvalidArgumentError(f"{chunk} at k = {append.segment.k} names no chunk.")
-        writer = await asyncio.to_thread(self._write, self._waiting.pop(chunk, None), append, block)
+        writer = await in_thread(self._write, self._waiting.pop(chunk, None), append, block)
         if append.digest is None:
             self._waiting[chunk] = writer
 
     async def abandon(self, chunks: list[ChunkRef]) -> None:
         for chunk in chunks:
             if writer := self._waiting.pop(chunk, None):
-                await asyncio.to_thread(writer.discard)
+                await in_thread(writer.discard)
 
     def _write(self, writer: ChunkWriter | None, append: Append, block: bytes) -> ChunkWriter:
         store = self._store

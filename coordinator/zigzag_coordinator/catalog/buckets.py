@@ -1,25 +1,32 @@
 """Buckets."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 from pydantic import TypeAdapter
 from sqlalchemy import Connection, bindparam, select
 
+from zigzag_coordinator.catalog.prepared import Prepared
 from zigzag_coordinator.catalog.records import Bucket, BucketSettings
 from zigzag_coordinator.catalog.schema import buckets, objects
 from zigzag_coordinator.catalog.transaction import Transaction
 from zigzag_coordinator.errors import BucketNotEmptyError, NoSuchBucketError
 
 _SETTINGS = TypeAdapter(BucketSettings)
-_GET = select(buckets).where(buckets.c.name == bindparam("name"))
+_GET = Prepared(select(buckets).where(buckets.c.name == bindparam("name")))
 
 
 def get(connection: Connection, name: str) -> Bucket:
+    return _from_row(*require(connection, name))
+
+
+def require(connection: Connection, name: str) -> Sequence[Any]:
+    """The bucket's row, unparsed."""
     # PostgreSQL refuses even to compare text that holds NUL.
-    if "\0" in name or (row := connection.execute(_GET, {"name": name}).first()) is None:
+    if "\0" in name or not (rows := _GET.query(connection, name=name)):
         raise NoSuchBucketError(name)
-    return _from_row(*row)
+    return rows[0]
 
 
 def every(connection: Connection) -> list[Bucket]:

@@ -6,7 +6,6 @@ Writes that arrive while one is being committed share the next transaction, and 
 import asyncio
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
@@ -16,6 +15,7 @@ from sqlalchemy import Connection
 from zigzag_coordinator.catalog.database import Database
 from zigzag_coordinator.catalog.transaction import Transaction
 from zigzag_coordinator.errors import CatalogUnavailableError, RunClosedError, SlowDownError
+from zigzag_node.runtime.workers import Workers, in_thread
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -34,11 +34,11 @@ class Catalog:
     def __init__(self, database: Database) -> None:
         self.database = database
         self.run: str | None = None  # On whose behalf it writes, outside `writing_as`.
-        self._readers = ThreadPoolExecutor(_READ_THREADS, "catalog-read")
-        self._writer = ThreadPoolExecutor(1, "catalog-write")
+        self._readers = Workers(_READ_THREADS, "catalog-read")
+        self._writer = Workers(1, "catalog-write")
         self._waiting: deque[_Waiting] = deque()
         self._committing: asyncio.Task[None] | None = None
-        self._looker = ThreadPoolExecutor(1, "catalog-look-up")
+        self._looker = Workers(1, "catalog-look-up")
         self._look_ups: list[tuple[Callable[[Connection], Any], asyncio.Future[Any]]] = []
         self._looking: asyncio.Task[None] | None = None
 
@@ -48,15 +48,15 @@ class Catalog:
     async def __aexit__(self, *_: object) -> None:
         if self._committing:
             await self._committing
-        for close in self._readers.shutdown, self._looker.shutdown, self._writer.shutdown, self.database.close:
-            await asyncio.to_thread(close)
+        for close in self._readers.close, self._looker.close, self._writer.close, self.database.close:
+            await in_thread(close)
 
     async def read(self, query: Callable[Concatenate[Connection, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
         def run() -> T:
             with self.database.connection() as connection:
                 return query(connection, *args, **kwargs)
 
-        return await asyncio.get_running_loop().run_in_executor(self._readers, run)
+        return await self._readers.run(run)
 
     async def look_up(self, query: Callable[Concatenate[Connection, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
         """`read`, for a query that is over in no time. On SQLite, those that wait together share a trip to a thread."""
@@ -90,7 +90,7 @@ class Catalog:
         while batch := self._look_ups:
             self._look_ups = []
             answers = map(answer, [query for query, _ in batch])
-            outcomes = await asyncio.get_running_loop().run_in_executor(self._looker, list, answers)
+            outcomes = await self._looker.run(list, answers)
             for (_, result), outcome in zip(batch, outcomes, strict=True):
                 settle(result, outcome)
         self._looking = None
@@ -101,7 +101,7 @@ class Catalog:
             while self._waiting and self._waiting[0][0] == run and len(batch) < _MAX_BATCH:
                 batch.append(self._waiting.popleft())
             operations = [operation for _, operation, _ in batch]
-            outcomes = await asyncio.get_running_loop().run_in_executor(self._writer, self._commit, run, operations)
+            outcomes = await self._writer.run(self._commit, run, operations)
             for (_, _, result), outcome in zip(batch, outcomes, strict=True):
                 settle(result, outcome)
         self._committing = None

@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from functools import cache
 
-from sqlalchemy import Connection, Executable, bindparam, select
+from sqlalchemy import Connection, bindparam, select
 
+from zigzag_coordinator.catalog.prepared import Prepared
 from zigzag_coordinator.catalog.records import ClusterRecord
 from zigzag_coordinator.catalog.schema import cluster, runs
 from zigzag_coordinator.catalog.transaction import Transaction
@@ -31,7 +32,7 @@ def set_repair_rate(tx: Transaction, bytes_per_s: int | None) -> None:
 def count(tx: Transaction, amounts: Mapping[str, int]) -> None:
     """Add to counters, by column name."""
     if any(amounts.values()):
-        tx.execute(_increment(tuple(amounts)), {f"more_{name}": amount for name, amount in amounts.items()})
+        tx.apply(_increment(tuple(amounts)), {f"more_{name}": amount for name, amount in amounts.items()})
 
 
 def compare_with(tx: Transaction, witness: Witness) -> None:
@@ -49,5 +50,5 @@ def is_behind(connection: Connection, witness: Witness) -> bool:
 
 
 @cache
-def _increment(names: tuple[str, ...]) -> Executable:
-    return cluster.update().values({name: cluster.c[name] + bindparam(f"more_{name}") for name in names})
+def _increment(names: tuple[str, ...]) -> Prepared:
+    return Prepared(cluster.update().values({name: cluster.c[name] + bindparam(f"more_{name}") for name in names}))

@@ -11,9 +11,10 @@ from collections.abc import Collection, Iterable, Sequence
 from sqlalchemy import Connection, bindparam, func, select
 
 from zigzag_coordinator.catalog import segments
+from zigzag_coordinator.catalog.prepared import Among
 from zigzag_coordinator.catalog.records import Extent, Use, cut_extents
 from zigzag_coordinator.catalog.schema import extents
-from zigzag_coordinator.catalog.transaction import Transaction, rows_among
+from zigzag_coordinator.catalog.transaction import Transaction
 
 _OF_CONTENT = extents.c.content == bindparam("content")
 _FIRST = select(func.max(extents.c.position)).where(_OF_CONTENT, extents.c.position <= bindparam("first"))
@@ -23,7 +24,7 @@ _IN_RANGE = (
     .where(extents.c.position < bindparam("end"))
     .order_by(extents.c.position)
 )
-_WHOLE = select(extents).where(extents.c.content.in_(bindparam("among", expanding=True)))
+_WHOLE = Among(select(extents), extents.c.content)
 
 
 def new_name() -> str:
@@ -99,6 +100,6 @@ def _insert(tx: Transaction, content: str, parts: Iterable[Extent]) -> Counter[s
 def _remove(tx: Transaction, contents: Sequence[str]) -> list[Extent]:
     """Returns their extents, in order."""
     place = {content: number for number, content in enumerate(contents)}
-    rows = sorted(rows_among(tx.connection, _WHOLE, contents), key=lambda row: (place[row[0]], row[1]))
+    rows = sorted(_WHOLE.query(tx.connection, contents), key=lambda row: (place[row[0]], row[1]))
     tx.delete_each(extents, "content", contents)
     return [Extent(*row[2:]) for row in rows]

@@ -14,7 +14,8 @@ from typing import Self
 from sqlalchemy import URL, Connection, NullPool, bindparam, create_engine, event, select
 from sqlalchemy.exc import DataError, DBAPIError, IntegrityError, ProgrammingError
 
-from zigzag_coordinator.catalog import journal, migrations, postgres, schema
+from zigzag_coordinator.catalog import journal, migrations, postgres, prepared, schema
+from zigzag_coordinator.catalog.prepared import Prepared
 from zigzag_coordinator.catalog.transaction import Transaction
 from zigzag_coordinator.errors import CatalogUnavailableError, RunClosedError
 from zigzag_node.errors import StartupError
@@ -23,10 +24,8 @@ SQLITE_FILE = "catalog.sqlite"
 MOVED_FILE = "catalog.moved"  # Beside a SQLite catalog that has been migrated. It says where to.
 
 _NO_PRIVILEGE = "42501"
-_POSITION = select(
-    schema.cluster.c.sequence,
-    select(schema.runs.c.closed).where(schema.runs.c.id == bindparam("run")).scalar_subquery(),
-)
+_IS_CLOSED = select(schema.runs.c.closed).where(schema.runs.c.id == bindparam("run")).scalar_subquery()
+_POSITION = Prepared(select(schema.cluster.c.sequence, _IS_CLOSED))
 
 
 class Database:
@@ -35,7 +34,12 @@ class Database:
         arguments = {} if self.is_shared else {"timeout": 15, "check_same_thread": False}
         # We say BEGIN ourselves: neither driver's own would take the write lock. Parameters may hold masks and keys.
         self._engine = create_engine(
-            url, isolation_level="AUTOCOMMIT", poolclass=NullPool, connect_args=arguments, hide_parameters=True
+            url,
+            isolation_level="AUTOCOMMIT",
+            poolclass=NullPool,
+            connect_args=arguments,
+            hide_parameters=True,
+            paramstyle="pyformat" if self.is_shared else "named",  # Prepared statements pass them by name.
         )
         self._connections: dict[int, Connection] = {}  # By thread.
         if not self.is_shared:
@@ -94,7 +98,7 @@ class Database:
     def transaction(self, run: str | None = None) -> Iterator[Transaction]:
         """A journaled write, durable once the block ends. A run that has been closed can't begin one."""
         with self.exclusive() as connection:
-            sequence, closed = connection.execute(_POSITION, {"run": run}).one()
+            [(sequence, closed)] = _POSITION.query(connection, run=run)
             if run is not None and (closed is None or closed):
                 raise RunClosedError
             tx = Transaction(connection, run, sequence + 1)
@@ -116,15 +120,15 @@ def snapshot(connection: Connection) -> Iterator[None]:
 
 @contextmanager
 def _transaction(connection: Connection, begin: str) -> Iterator[None]:
-    connection.exec_driver_sql(begin)
+    prepared.send(connection, begin)
     try:
         yield
     except BaseException:
         if not connection.invalidated:
             with suppress(DBAPIError):  # The database may have rolled back by itself.
-                connection.exec_driver_sql("ROLLBACK")
+                prepared.send(connection, "ROLLBACK")
         raise
-    connection.exec_driver_sql("COMMIT")
+    prepared.send(connection, "COMMIT")
 
 
 def _is_outage(error: DBAPIError) -> bool:

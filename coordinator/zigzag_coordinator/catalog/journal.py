@@ -9,21 +9,22 @@ from pydantic import TypeAdapter, ValidationError
 from sqlalchemy import Connection, LargeBinary, Table, bindparam
 
 from zigzag_coordinator.catalog import schema
-from zigzag_coordinator.catalog.transaction import Change, Row, Transaction
+from zigzag_coordinator.catalog.prepared import Prepared, Row
+from zigzag_coordinator.catalog.transaction import Change, Transaction
 from zigzag_coordinator.errors import BackupError
 
-_APPEND = schema.journal.insert()
-_ADVANCE_CLUSTER = schema.cluster.update()
-_ADVANCE_RUN = schema.runs.update().where(schema.runs.c.id == bindparam("run"))
+_APPEND = Prepared(schema.journal.insert())
+_ADVANCE_CLUSTER = Prepared(schema.cluster.update())
+_ADVANCE_RUN = Prepared(schema.runs.update().where(schema.runs.c.id == bindparam("run")))
 _CHANGES = TypeAdapter(list[Change])
 
 
 def record(tx: Transaction) -> None:
     """The last step of a transaction."""
     if tx.changes:
-        tx.execute(_APPEND, {"sequence": tx.sequence, "changes": encode(tx.changes)})
-        tx.execute(_ADVANCE_CLUSTER, {"sequence": tx.sequence})
-        tx.execute(_ADVANCE_RUN, {"run": tx.run, "sequence": tx.sequence})
+        tx.apply(_APPEND, {"sequence": tx.sequence, "changes": encode(tx.changes)})
+        tx.apply(_ADVANCE_CLUSTER, {"sequence": tx.sequence})
+        tx.apply(_ADVANCE_RUN, {"run": tx.run, "sequence": tx.sequence})
 
 
 def encode(changes: list[Change]) -> str:

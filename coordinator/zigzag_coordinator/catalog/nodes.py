@@ -7,6 +7,7 @@ from sqlalchemy import Connection, bindparam, or_, select
 
 from zigzag_coordinator.catalog import events, repairs, schema
 from zigzag_coordinator.catalog.events import Kind
+from zigzag_coordinator.catalog.prepared import Among, Prepared
 from zigzag_coordinator.catalog.records import Node
 from zigzag_coordinator.catalog.schema import nodes
 from zigzag_coordinator.catalog.transaction import Transaction
@@ -14,11 +15,12 @@ from zigzag_node.errors import ConflictError
 from zigzag_node.protocol.messages import Heartbeat
 
 _PRESENT = select(nodes).where(or_(~nodes.c.removed, nodes.c.chunks > 0))
-_DRAINED = select(nodes.c.name).where(
-    nodes.c.id.in_(bindparam("ids", expanding=True)), nodes.c.draining, ~nodes.c.removed, nodes.c.chunks == 0
-)
+_DRAINED = Among(select(nodes.c.name).where(nodes.c.draining, ~nodes.c.removed, nodes.c.chunks == 0), nodes.c.id)
 _BY_ID = nodes.update().where(nodes.c.id == bindparam("node"))
-_CHARGE = _BY_ID.values(chunks=nodes.c.chunks + bindparam("count"), used_bytes=nodes.c.used_bytes + bindparam("size"))
+_CHARGE = Prepared(
+    _BY_ID.values(chunks=nodes.c.chunks + bindparam("count"), used_bytes=nodes.c.used_bytes + bindparam("size"))
+)
+_SWEEP_BY = Prepared(_BY_ID.where(or_(nodes.c.sweep_at.is_(None), nodes.c.sweep_at > bindparam("at"))))
 
 
 def present(connection: Connection) -> list[Node]:
@@ -124,13 +126,13 @@ def finish_filling(tx: Transaction, node_id: str) -> None:
 
 def schedule_sweep(tx: Transaction, node_id: str, at: float) -> None:
     """Have the node swept at this time, unless that is planned sooner."""
-    tx.execute(_BY_ID.where(or_(nodes.c.sweep_at.is_(None), nodes.c.sweep_at > at)), {"node": node_id, "sweep_at": at})
+    tx.apply(_SWEEP_BY, {"node": node_id, "at": at, "sweep_at": at})
 
 
 def charge(tx: Transaction, usage: Mapping[str, tuple[int, int]]) -> None:
     """Add chunks and bytes to what nodes hold."""
     if usage:
-        tx.execute(_CHARGE, [{"node": node, "count": count, "size": size} for node, (count, size) in usage.items()])
+        tx.apply(_CHARGE, *({"node": node, "count": count, "size": size} for node, (count, size) in usage.items()))
     if relieved := [node for node, (count, _) in usage.items() if count < 0]:
         _note_if_drained(tx, relieved)
 
@@ -141,7 +143,7 @@ def name_of(connection: Connection, node_id: str) -> str | None:
 
 
 def _note_if_drained(tx: Transaction, node_ids: list[str]) -> None:
-    for name in tx.connection.scalars(_DRAINED, {"ids": node_ids}).all():
+    for [name] in list(_DRAINED.query(tx.connection, node_ids)):
         events.tally(tx, Kind.NODE_DRAINED, name, 0)
 
 

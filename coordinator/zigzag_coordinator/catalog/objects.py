@@ -8,10 +8,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from pydantic import TypeAdapter
-from sqlalchemy import Connection, Executable, and_, bindparam, select
+from sqlalchemy import Connection, and_, bindparam, select
 
 from zigzag_coordinator.catalog import buckets, contents, part_lists, schema, segments
 from zigzag_coordinator.catalog.database import snapshot
+from zigzag_coordinator.catalog.prepared import Prepared
 from zigzag_coordinator.catalog.records import (
     Attributes,
     Checksum,
@@ -33,9 +34,9 @@ PLACEMENTS_AT_ONCE = 64
 COLUMNS = tuple(column for column in objects.c if column.name != "bucket")
 _ATTRIBUTES = TypeAdapter(Attributes)
 _IS_KEY = and_(objects.c.bucket == bindparam("bucket"), objects.c.key == bindparam("key"))
-_GET = select(*COLUMNS).where(_IS_KEY)
+_GET = Prepared(select(*COLUMNS).where(_IS_KEY))
 # Most objects are one extent, and for those this is the only query that a GET needs.
-_GET_IF_ONE_EXTENT = (
+_GET_IF_ONE_EXTENT = Prepared(
     select(*segments.PLACEMENT_COLUMNS, extents.c.start, *COLUMNS)
     .select_from(objects)
     .join(extents, and_(extents.c.content == objects.c.content, extents.c.position == 0))
@@ -74,7 +75,7 @@ def find(connection: Connection, bucket: str, key: str) -> StoredObject | None:
     """The object, or None if the bucket exists without it."""
     if rows := _look_up(connection, _GET, bucket, key):
         return from_row(rows[0])
-    buckets.get(connection, bucket)
+    buckets.require(connection, bucket)
     return None
 
 
@@ -168,8 +169,8 @@ def segments_of(parts: Iterable[Extent]) -> list[str]:
     return list(dict.fromkeys(extent.segment for extent in parts))
 
 
-def _look_up(connection: Connection, query: Executable, bucket: str, key: str) -> Sequence[Sequence[Any]]:
-    return [] if "\0" in bucket else connection.execute(query, {"bucket": bucket, "key": key.encode()}).all()
+def _look_up(connection: Connection, statement: Prepared, bucket: str, key: str) -> Sequence[Sequence[Any]]:
+    return [] if "\0" in bucket else statement.query(connection, bucket=bucket, key=key.encode())
 
 
 def _release(tx: Transaction, stored: StoredObject) -> None:

@@ -12,9 +12,10 @@ from typing import Any
 from sqlalchemy import Connection, bindparam, func, select, text, union
 
 from zigzag_coordinator.catalog import cluster, events, nodes, repairs, schema
+from zigzag_coordinator.catalog.prepared import Among, Prepared
 from zigzag_coordinator.catalog.records import DATA, Chunk, ChunkAt, PlacedSegment, origin_of
 from zigzag_coordinator.catalog.schema import chunks, segments
-from zigzag_coordinator.catalog.transaction import Transaction, rows_among
+from zigzag_coordinator.catalog.transaction import Transaction
 from zigzag_coordinator.errors import RunClosedError, TooFewNodesError
 from zigzag_node.geometry import Segment
 
@@ -28,15 +29,18 @@ _PLACEMENTS = (
     .where(segments.c.id.in_(bindparam("ids", expanding=True)))
     .order_by(segments.c.id, chunks.c.idx)
 )
-_LIVE_BYTES = select(segments.c.id, segments.c.live_bytes).where(segments.c.id.in_(bindparam("among", expanding=True)))
-_DEAD_NODES = select(schema.nodes.c.id, schema.nodes.c.name).where(schema.nodes.c.dead)
+_LIVE_BYTES = Among(select(segments.c.id, segments.c.live_bytes), segments.c.id)
+_DEAD_NODES = Prepared(select(schema.nodes.c.id, schema.nodes.c.name).where(schema.nodes.c.dead))
+_HOLDER = Prepared(select(chunks.c.node).filter_by(segment=bindparam("segment"), idx=bindparam("idx")))
 
 
 def placed_from(rows: Sequence[Sequence[Any]]) -> PlacedSegment:
     """One segment, from its rows of `PLACEMENT_COLUMNS` in order of index."""
     identifier, k, row_bytes, mask, size, garbage_at = rows[0][:6]
     segment = Segment(identifier, k, row_bytes, int(mask, 16), size)
-    return PlacedSegment(segment, tuple(Chunk(*row[6:10]) for row in rows), garbage_at is not None)
+    return PlacedSegment(
+        segment, tuple(Chunk(row[6], row[7], bool(row[8]), row[9]) for row in rows), garbage_at is not None
+    )
 
 
 def find(connection: Connection, ids: Iterable[str]) -> dict[str, PlacedSegment]:
@@ -52,7 +56,7 @@ def page(connection: Connection, after: str, limit: int) -> list[PlacedSegment]:
 @contextmanager
 def adding(tx: Transaction, written: Sequence[PlacedSegment]) -> Iterator[None]:
     """Record new segments. Those that the block doesn't `reference` are garbage from the start."""
-    dead = {node.id: node.name for node in tx.connection.execute(_DEAD_NODES)}
+    dead = {row[0]: row[1] for row in _DEAD_NODES.query(tx.connection)}
     short = []
     for placed in written:
         if origin_of(placed.segment.id)[0] != tx.run:  # Its chunks may have been swept away as orphans.
@@ -80,7 +84,7 @@ def reference(tx: Transaction, bytes_by_segment: Mapping[str, int]) -> None:
         tx.references.update(bytes_by_segment)
         return
     changed = [identifier for identifier, more in bytes_by_segment.items() if more]
-    live_bytes = {row[0]: row[1] for row in rows_among(tx.connection, _LIVE_BYTES, changed)}
+    live_bytes = {row[0]: row[1] for row in _LIVE_BYTES.query(tx.connection, changed)}
     revived, updates = 0, {}
     for identifier in changed:
         before, after = live_bytes[identifier], live_bytes[identifier] + bytes_by_segment[identifier]
@@ -94,13 +98,13 @@ def reference(tx: Transaction, bytes_by_segment: Mapping[str, int]) -> None:
 def relocate(tx: Transaction, placed: PlacedSegment, index: int, node_id: str | None, sweep_at: float) -> None:
     """Point a chunk at the node that now holds it. The copy that it leaves behind is swept at `sweep_at`."""
     where = {"segment": placed.segment.id, "idx": index}
-    current = tx.connection.execute(select(chunks.c.node).filter_by(**where)).first()
-    if current is None:  # Collected in the meantime, so the new copy is the one left behind.
+    if not (found := _HOLDER.query(tx.connection, **where)):  # Collected meanwhile, so the new copy is left behind.
         left_behind = node_id
     else:
+        [[holder]] = found
         tx.update(chunks, where, node=node_id, faulty=False, placed_at=tx.now)
-        left_behind = current.node if current.node != node_id else None
-        for node, sign in (current.node, -1), (node_id, 1):
+        left_behind = holder if holder != node_id else None
+        for node, sign in (holder, -1), (node_id, 1):
             nodes.charge(tx, {node: (sign, sign * placed.segment.chunk_bytes)} if node else {})
     if left_behind:
         nodes.schedule_sweep(tx, left_behind, sweep_at)

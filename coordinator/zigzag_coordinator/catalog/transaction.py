@@ -13,16 +13,14 @@ from typing import Any, Concatenate, Literal, ParamSpec, TypeVar
 
 from sqlalchemy import Connection, CursorResult, Executable, Table, bindparam
 
+from zigzag_coordinator.catalog.prepared import Prepared, Row
 from zigzag_node.errors import ServiceError
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-Row = Mapping[str, Any]
 # Verb, table, the columns that pick rows, and the values.
 Change = tuple[Literal["insert", "update", "delete"], str, Row, Sequence[Row]]
-
-_VALUES_AT_ONCE = 500
 
 
 class Transaction:
@@ -32,9 +30,7 @@ class Transaction:
         self.sequence = sequence  # The one that this transaction gets, if it journals anything.
         self.now = time.time()
         self.changes: list[Change] = []
-        self.references: Counter[str] | None = (
-            None  # Live bytes yet to be counted, while `segments.adding` gathers them.
-        )
+        self.references: Counter[str] | None = None  # Live bytes that `segments.adding` has yet to count.
         self._writes = 0
         self.journaling = True
 
@@ -45,28 +41,33 @@ class Transaction:
     def update(self, table: Table, where: Row, **values: Any) -> int:
         """Set columns of the rows that equal `where`, and say how many there were."""
         parameters = {**values, **_where_parameters(where)}
-        return self._change(("update", table.name, where, [values]), _update(table, tuple(where)), parameters)
+        return self._change(("update", table.name, where, [values]), _update(table, tuple(where)), [parameters])
 
     def delete(self, table: Table, **where: Any) -> int:
-        return self._change(("delete", table.name, where, []), _delete(table, tuple(where)), _where_parameters(where))
+        return self._change(("delete", table.name, where, []), _delete(table, tuple(where)), [_where_parameters(where)])
 
     def update_each(self, table: Table, column: str, values: Mapping[Any, Row]) -> None:
         """`update` for many values of one column, in one trip to the database."""
         if values:
             rows = [{**row, **_where_parameters({column: value})} for value, row in values.items()]
-            self.execute(_update(table, (column,)), rows)
+            self.apply(_update(table, (column,)), *rows)
             self._journal(("update", table.name, {column: value}, [row]) for value, row in values.items())
 
     def delete_each(self, table: Table, column: str, values: Collection[Any]) -> None:
         """`delete` for many values of one column, in one trip to the database."""
         if values:
-            self.execute(_delete(table, (column,)), [_where_parameters({column: value}) for value in values])
+            self.apply(_delete(table, (column,)), *(_where_parameters({column: value}) for value in values))
             self._journal(("delete", table.name, {column: value}, []) for value in values)
 
     def execute(self, statement: Executable, parameters: Row | Sequence[Row] | None = None) -> CursorResult[Any]:
         """A write that is not journaled."""
         self._writes += 1
         return self.connection.execute(statement, parameters)
+
+    def apply(self, statement: Prepared, *rows: Row) -> int:
+        """`execute`, for a prepared statement and at least one row of parameters. Says how many rows changed."""
+        self._writes += 1
+        return statement.change(self.connection, rows)
 
     @contextmanager
     def unjournaled(self) -> Iterator[None]:
@@ -92,9 +93,8 @@ class Transaction:
                 raise
             return refusal
 
-    def _change(self, change: Change, statement: Executable, parameters: Row | Sequence[Row]) -> int:
-        count = self.execute(statement, parameters).rowcount
-        if count:
+    def _change(self, change: Change, statement: Prepared, rows: Sequence[Row]) -> int:
+        if count := self.apply(statement, *rows):
             self._journal([change])
         return count
 
@@ -103,26 +103,20 @@ class Transaction:
             self.changes.extend(changes)
 
 
-def rows_among(connection: Connection, query: Executable, values: Sequence[Any]) -> Iterator[Sequence[Any]]:
-    """Run a query whose parameter `among` is a list, for more values than a database takes at once."""
-    for start in range(0, len(values), _VALUES_AT_ONCE):
-        yield from connection.execute(query, {"among": values[start : start + _VALUES_AT_ONCE]})
-
-
 def _where_parameters(where: Row) -> Row:
     return {f"where_{name}": value for name, value in where.items()}
 
 
 @cache
-def _insert(table: Table) -> Executable:
-    return table.insert()
+def _insert(table: Table) -> Prepared:
+    return Prepared(table.insert())
 
 
 @cache
-def _update(table: Table, where: tuple[str, ...]) -> Executable:
-    return table.update().where(*(table.c[name] == bindparam(f"where_{name}") for name in where))
+def _update(table: Table, where: tuple[str, ...]) -> Prepared:
+    return Prepared(table.update().where(*(table.c[name] == bindparam(f"where_{name}") for name in where)))
 
 
 @cache
-def _delete(table: Table, where: tuple[str, ...]) -> Executable:
-    return table.delete().where(*(table.c[name] == bindparam(f"where_{name}") for name in where))
+def _delete(table: Table, where: tuple[str, ...]) -> Prepared:
+    return Prepared(table.delete().where(*(table.c[name] == bindparam(f"where_{name}") for name in where)))

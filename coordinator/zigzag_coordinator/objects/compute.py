@@ -1,8 +1,9 @@
 """Where arithmetic on buffers runs."""
 
-import asyncio
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
+
+from zigzag_node.runtime.workers import in_thread
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -11,4 +12,4 @@ _INLINE_BYTES = 64 << 10  # Up to here the work takes less time than the trip to
 
 
 async def compute(size: int, work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
-    return work(*args, **kwargs) if size <= _INLINE_BYTES else await asyncio.to_thread(work, *args, **kwargs)
+    return work(*args, **kwargs) if size <= _INLINE_BYTES else await in_thread(work, *args, **kwargs)

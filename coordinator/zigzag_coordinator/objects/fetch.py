@@ -11,6 +11,7 @@ from zigzag_coordinator.objects.node_reads import NodeReads
 from zigzag_node.geometry import Span, Stripe
 from zigzag_node.protocol.messages import Read
 from zigzag_node.runtime.tasks import cancel_all
+from zigzag_node.runtime.workers import in_thread
 
 _HEDGE_S = 0.5  # A node that has answered nothing for this long is gone around. One that is merely busy is not.
 
@@ -50,7 +51,7 @@ class Fetcher:
         if len(blocks) < segment.k:
             raise self.too_few(placed, [index for index in order if index not in blocks])
         if missing := {span.index: bytearray(stripe.block_bytes) for span in spans if span.index not in blocks}:
-            await asyncio.to_thread(Code(segment.k).decode, blocks, missing, mask=segment.mask)
+            await in_thread(Code(segment.k).decode, blocks, missing, mask=segment.mask)
         blocks.update(missing)
         return [memoryview(blocks[span.index])[span.offset : span.offset + span.length] for span in spans]
 

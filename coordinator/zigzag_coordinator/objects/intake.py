@@ -4,7 +4,6 @@ A stripe's memory is taken at its first byte, and a client may take any time ove
 received straight into memory. The others gather each stripe in a temporary file, and are passed on once it is whole.
 """
 
-import asyncio
 import tempfile
 from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import aclosing
@@ -12,6 +11,7 @@ from io import FileIO
 
 from zigzag_codec import Buffer
 from zigzag_coordinator.errors import SlowDownError
+from zigzag_node.runtime.workers import in_thread
 
 _PIECE_BYTES = 256 << 10
 
@@ -41,20 +41,20 @@ class Intake:
     async def _spool(self, body: AsyncIterator[Buffer]) -> AsyncGenerator[Buffer, None]:
         rest, ended = memoryview(b""), False
         try:
-            with await asyncio.to_thread(_temporary_file) as file:
+            with await in_thread(_temporary_file) as file:
                 while not ended:
                     room_bytes = self._stripe_bytes
                     while room_bytes and not ended:
                         if rest:
-                            taken = await asyncio.to_thread(file.write, rest[:room_bytes])
+                            taken = await in_thread(file.write, rest[:room_bytes])
                             rest, room_bytes = rest[taken:], room_bytes - taken
                         elif (piece := await anext(body, None)) is None:
                             ended = True
                         else:
                             rest = memoryview(piece)
-                    await asyncio.to_thread(file.truncate)
+                    await in_thread(file.truncate)
                     file.seek(0)
-                    while gathered := await asyncio.to_thread(file.read, _PIECE_BYTES):
+                    while gathered := await in_thread(file.read, _PIECE_BYTES):
                         yield gathered
                     file.seek(0)
         except OSError as error:

@@ -1,11 +1,14 @@
 """Group commit: small objects that arrive while one segment is being written share the next, and its fsyncs.
 
-Nothing waits on a timer, so a lone writer pays no delay.
+Writers who have just been answered usually come straight back, so the next pack lingers for them. Otherwise they would
+fall into two groups, each waiting for the other's fsyncs. A lone writer pays no delay.
 """
 
 import asyncio
+import time
 from collections import deque
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 from zigzag_codec import Buffer
@@ -21,6 +24,7 @@ SMALL_OBJECT_BYTES = 256 << 10
 
 _PACK_BYTES = 1 << 20
 _MAX_PACKS_AT_ONCE = 4
+_MAX_LINGER_S = 0.02
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,12 +35,19 @@ class _Member:
     request_id: str
 
 
+def linger_s(last_pack_s: float) -> float:
+    """It pays only while it costs less than a pack of their own would."""
+    return min(_MAX_LINGER_S, last_pack_s / 2)
+
+
 class Packer:
     def __init__(self, writer: Writer) -> None:
         self._writer = writer
         self._waiting: deque[_Member] = deque()  # Bounded by the limit on connections.
         self._waiting_bytes = 0
         self._writing: set[asyncio.Task[None]] = set()
+        self._expected = 0  # While a pack lingers: how many members it hopes for.
+        self._linger: asyncio.TimerHandle | None = None
 
     async def write(self, data: Buffer, commit: Commit[T]) -> T:
         result: asyncio.Future[T] = asyncio.get_running_loop().create_future()
@@ -46,8 +57,8 @@ class Packer:
         return await result
 
     def _start_packs(self) -> None:
-        """One pack is written at a time, unless full ones are waiting."""
-        while self._waiting and len(self._writing) < (_MAX_PACKS_AT_ONCE if self._waiting_bytes > _PACK_BYTES else 1):
+        while self._is_pack_due():
+            self._expected = 0
             members, size = [], 0
             while self._waiting and size + len(self._waiting[0].data) <= _PACK_BYTES:
                 members.append(self._waiting.popleft())
@@ -55,10 +66,25 @@ class Packer:
             self._waiting_bytes -= size
             task = asyncio.create_task(self._write_pack(members))
             self._writing.add(task)
-            task.add_done_callback(self._pack_done)
+            task.add_done_callback(partial(self._pack_done, len(members), time.monotonic()))
 
-    def _pack_done(self, task: asyncio.Task[None]) -> None:
+    def _is_pack_due(self) -> bool:
+        """One pack is written at a time, unless full ones are waiting."""
+        if self._waiting_bytes > _PACK_BYTES:
+            return len(self._writing) < _MAX_PACKS_AT_ONCE
+        return not self._writing and len(self._waiting) >= max(1, self._expected)
+
+    def _pack_done(self, answered: int, began_at: float, task: asyncio.Task[None]) -> None:
         self._writing.remove(task)
+        self._expected = len(self._waiting) + answered
+        if self._linger:
+            self._linger.cancel()
+        delay_s = linger_s(time.monotonic() - began_at)
+        self._linger = asyncio.get_running_loop().call_later(delay_s, self._stop_lingering)
+        self._start_packs()
+
+    def _stop_lingering(self) -> None:
+        self._expected = 0
         self._start_packs()
 
     async def _write_pack(self, members: list[_Member]) -> None:

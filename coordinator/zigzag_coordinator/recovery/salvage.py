@@ -14,6 +14,7 @@ from zigzag_node.errors import ServiceError
 from zigzag_node.geometry import Segment
 from zigzag_node.protocol.client import NodeClient
 from zigzag_node.protocol.messages import Address, ChunkRef, Inspection, Listing, Read
+from zigzag_node.runtime.workers import in_thread
 
 _PAGE_CHUNKS = 1000
 
@@ -44,9 +45,9 @@ async def salvage(client: NodeClient, nodes: Iterable[Address], folder: Path) ->
     for segment, chunks in holders.items():
         blocks = await _read_any_k(client, segment, chunks)
         if len(blocks) == segment.k:
-            head, payload = Head.unpack(await asyncio.to_thread(_decode, segment, blocks))
+            head, payload = Head.unpack(await in_thread(_decode, segment, blocks))
             found.pieces[head] = folder / segment.id
-            await asyncio.to_thread(found.pieces[head].write_bytes, payload)
+            await in_thread(found.pieces[head].write_bytes, payload)
     return found
 
 

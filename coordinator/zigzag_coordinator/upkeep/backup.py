@@ -21,6 +21,7 @@ from zigzag_coordinator.upkeep.pieces import MAX_PIECE_BYTES, Head
 from zigzag_node.errors import ServiceError
 from zigzag_node.runtime.logs import log
 from zigzag_node.runtime.tasks import repeat
+from zigzag_node.runtime.workers import in_thread
 
 _INTERVAL_S = 1.0
 _FLUSH_PATIENCE_S = 2
@@ -66,11 +67,11 @@ class Backup:
         if not (self._has_nodes() and wants_snapshot(await self._catalog.read(backups.holdings))):
             return
         stop, stored = threading.Event(), list[str]()
-        with await asyncio.to_thread(tempfile.TemporaryFile) as file:
+        with await in_thread(tempfile.TemporaryFile) as file:
             try:
                 head = await self._catalog.read(_write_snapshot, file, stop)
                 for part in range(head.parts):
-                    payload = await asyncio.to_thread(file.read, MAX_PIECE_BYTES)
+                    payload = await in_thread(file.read, MAX_PIECE_BYTES)
                     stored.append(await self._store(head.model_copy(update={"part": part}), payload))
             except ServiceError:
                 with suppress(ServiceError):  # Failing that, the next whole snapshot releases them.

@@ -26,6 +26,7 @@ from zigzag_coordinator.upkeep.deltas import chunk_edits, word_runs
 from zigzag_coordinator.upkeep.pacer import Pacer
 from zigzag_node.errors import ChunkError
 from zigzag_node.protocol.messages import Derivation, Edit
+from zigzag_node.runtime.workers import in_thread
 
 _MAX_CHANGED_BYTES = 2 << 20  # A parity's deltas must fit in one message.
 _MAX_CHANGES = 4096
@@ -79,7 +80,7 @@ class Folder:
         old_runs = await self._read(
             [Extent(old.id, run.start, min(run.stop, old.size) - run.start) for run in word_runs(spans)]
         )
-        edits = await asyncio.to_thread(chunk_edits, old, spans, new_bytes, old_runs)
+        edits = await in_thread(chunk_edits, old, spans, new_bytes, old_runs)
 
         async def derive_chunk(index: int, node: Node, own: list[Edit]) -> Chunk:
             derivation = Derivation(base.ref(index), new.id, own, cluster.membership.reserve_bytes(node))

@@ -4,14 +4,14 @@ A pass walks all segments and moves at most one chunk of each. Passes repeat unt
 a copy, and the old chunk is swept only later, so redundancy never drops.
 """
 
-import asyncio
 import time
 from dataclasses import dataclass, field
 
 from zigzag_coordinator.catalog import nodes, segments
 from zigzag_coordinator.cluster.cluster import Cluster
 from zigzag_coordinator.upkeep.plans import View, plan_moves
-from zigzag_coordinator.upkeep.transfers import ROUND_SEGMENTS, Transfers
+from zigzag_coordinator.upkeep.transfers import Transfers
+from zigzag_node.runtime.workers import in_thread
 
 _RETRY_S = 5  # Between fruitless passes, while a node drains or fills...
 _REST_RATIO = 10  # ...or this many times as long as the last one took, if that is more.
@@ -59,12 +59,12 @@ class Rebalancer:
                 return False
             self._pass = _Pass(reasons)
         current = self._pass
-        page = await self._cluster.catalog.read(segments.page, current.cursor, ROUND_SEGMENTS)
+        page = await self._cluster.catalog.read(segments.page, current.cursor, self._transfers.round_segments)
         if not page:
             await self._end(current)
             return True
         view = self._transfers.view()
-        moves, seen = await asyncio.to_thread(plan_moves, page, view, self._transfers.round_bytes)
+        moves, seen = await in_thread(plan_moves, page, view, self._transfers.round_bytes)
         current.hindered |= not current.reasons.filling <= view.up or any(map(view.is_in_doubt, page[:seen]))
         moved = 0
         if moves:

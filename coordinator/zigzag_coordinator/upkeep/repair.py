@@ -11,7 +11,7 @@ from zigzag_coordinator.cluster.placement import Rotation
 from zigzag_coordinator.upkeep import verify
 from zigzag_coordinator.upkeep.plans import Blocked, Transfer, View, plan_repair
 from zigzag_coordinator.upkeep.progress import flows_of
-from zigzag_coordinator.upkeep.transfers import ROUND_SEGMENTS, Transfers
+from zigzag_coordinator.upkeep.transfers import Transfers
 from zigzag_node.protocol.messages import Outcome
 
 _MAX_BACKOFF_S = 300
@@ -47,7 +47,8 @@ class Repairer:
         """Do one round, and say whether there was anything to do."""
         catalog = self._cluster.catalog
         await self._wake_for_new_nodes()
-        entries = {entry.segment: entry for entry in await catalog.read(repairs.due, time.time(), ROUND_SEGMENTS)}
+        due = await catalog.read(repairs.due, time.time(), self._transfers.round_segments)
+        entries = {entry.segment: entry for entry in due}
         if not entries or self._awaits_helper():
             await self._announce([])
             return False

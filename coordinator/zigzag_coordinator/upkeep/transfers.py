@@ -22,6 +22,7 @@ from zigzag_node.runtime.tasks import cancel_all
 
 ROUND_SEGMENTS = 256
 _ROUND_BYTES = 256 << 20  # Priorities are looked at again after this much traffic.
+_LEAST_COST_BYTES = 2 << 20  # The syncs and commits of one transfer disturb clients as much as this traffic would.
 
 OnFailure = Callable[[Transaction, Transfer, Outcome], None]
 
@@ -41,6 +42,11 @@ class Transfers:
         return min(filter(None, [_ROUND_BYTES, self._cluster.record.repair_rate, self._busy_rate]))
 
     @property
+    def round_segments(self) -> int:
+        """How many segments to look at in one round."""
+        return min(ROUND_SEGMENTS, -(-self._busy_rate // _LEAST_COST_BYTES) or ROUND_SEGMENTS)
+
+    @property
     def _busy_rate(self) -> int:
         """The bound that keeps the clients' latency down, or 0 while they leave the nodes idle."""
         cluster = self._cluster
@@ -54,10 +60,16 @@ class Transfers:
         for transfer in transfers:
             by_target[transfer.target.id].append(transfer)
         # A segment that can lose no more chunks doesn't give way to anyone.
-        view = self.view()
+        view, stagger_s = self.view(), 0.0
         if (rate := self._busy_rate) and all(len(view.good(each.placed)) > each.order.segment.k for each in transfers):
             by_target.update({target: spread(batch, traffic_bytes / rate) for target, batch in by_target.items()})
-        batches = [asyncio.create_task(self._run_batch(batch, on_failure)) for batch in by_target.values()]
+            stagger_s = len(transfers) * _LEAST_COST_BYTES / rate
+
+        async def in_turn(turn: int, batch: list[Transfer]) -> int:
+            await asyncio.sleep(stagger_s * turn / len(by_target))  # So that their syncs and commits don't coincide.
+            return await self._run_batch(batch, on_failure)
+
+        batches = [asyncio.create_task(in_turn(*each)) for each in enumerate(by_target.values(), 1)]
         try:
             return sum(await asyncio.gather(*batches))
         finally:

@@ -3,7 +3,6 @@
 Invariant: every label's value comes from a closed set, so no request can make the number of series grow without bound.
 """
 
-import asyncio
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -16,6 +15,8 @@ from prometheus_client.metrics_core import CounterMetricFamily, HistogramMetricF
 from prometheus_client.registry import Collector
 from starlette.responses import Response
 from starlette.types import ASGIApp, Receive, Scope, Send
+
+from zigzag_node.runtime.workers import in_thread
 
 METRICS_PATH = "/v1/metrics"
 OTHER = "other"
@@ -71,4 +72,4 @@ async def metrics_reply(*collectors: Collector) -> Response:
     registry = CollectorRegistry()
     for collector in *collectors, ProcessCollector(registry=None):
         registry.register(collector)
-    return Response(await asyncio.to_thread(generate_latest, registry), media_type=_MEDIA_TYPE)
+    return Response(await in_thread(generate_latest, registry), media_type=_MEDIA_TYPE)

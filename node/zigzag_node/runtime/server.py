@@ -7,8 +7,7 @@ import resource
 import signal
 import socket
 from collections.abc import AsyncIterator, Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractAsyncContextManager, asynccontextmanager, contextmanager, suppress
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, closing, contextmanager, suppress
 from typing import Any
 
 import uvicorn
@@ -21,10 +20,10 @@ from zigzag_node.runtime.connection import BoundedConnection
 from zigzag_node.runtime.listener import listen
 from zigzag_node.runtime.logs import configure_logs, log
 from zigzag_node.runtime.settings import ServiceSettings
+from zigzag_node.runtime.workers import workers
 
 _KEEP_ALIVE_S = 65  # Longer than clients keep an idle connection, so that they are the ones to close it.
 _SHUTDOWN_S = 20
-_WORKER_THREADS = 24
 
 
 def run_service(
@@ -40,7 +39,6 @@ def run_service(
 
     async def serve() -> None:
         loop = asyncio.get_running_loop()
-        loop.set_default_executor(ThreadPoolExecutor(_WORKER_THREADS, "worker"))
         loop.set_exception_handler(_report_loop_error)
         listen(settings.host, port).close()  # Fail before anything is begun; but listen only once we can answer.
         async with application() as app, serving(settings, port, app) as server:
@@ -51,7 +49,8 @@ def run_service(
             log("listening", url=settings.url_of(settings.host, port), kernel=kernel)
             await server.stopped.wait()
 
-    uvloop.run(serve())
+    with closing(workers):  # Nothing may still be writing once the caller unlocks its folder.
+        uvloop.run(serve())
 
 
 @asynccontextmanager

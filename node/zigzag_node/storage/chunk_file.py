@@ -123,12 +123,12 @@ class ChunkReader:
 class ChunkWriter:
     """A chunk file on its way to the disk, block by block."""
 
-    def __init__(self, path: Path, k: int) -> None:
+    def __init__(self, path: str | Path, k: int) -> None:
         self.path = path
         self.bytes_written = 0  # Of blocks.
         self._rows = rows_per_block(k)
         self._table = bytearray()
-        self._file = path.open("xb")
+        self._file = open(path, "xb")  # noqa: SIM115 - `sync` or `discard` closes it.
         self._lock = threading.Lock()  # A cancelled request discards the file while a thread may still write it.
 
     @property
@@ -164,4 +164,4 @@ class ChunkWriter:
         """Remove the file, unless it has been published under another name."""
         with self._lock:
             self._file.raw.close()  # Closing the buffer would flush it, and fail again on a full disk.
-            self.path.unlink(missing_ok=True)
+            Path(self.path).unlink(missing_ok=True)

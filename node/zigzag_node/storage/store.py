@@ -11,6 +11,7 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from itertools import filterfalse
 from pathlib import Path
 
 from zigzag_node.errors import ChunkDamagedError, ChunkMissingError, DiskError, DiskFullError
@@ -27,7 +28,7 @@ class ChunkStore:
     def __init__(self, folder: Path) -> None:
         self.cluster: str | None = None
         self.meter = DiskMeter(folder)
-        self._chunks, self._staging = folder / "chunks", folder / "staging"
+        self._folder, self._chunks, self._staging = folder, folder / "chunks", folder / "staging"
         self._names = threading.Lock()  # Orders publishing against deleting.
         self._write_failed = False
         shutil.rmtree(self._staging, ignore_errors=True)
@@ -43,7 +44,7 @@ class ChunkStore:
         """Open a chunk, provided that the file is the one that was asked for."""
         label = f"Chunk {chunk.index} of segment {chunk.segment}"
         try:
-            descriptor = os.open(self._name(chunk.segment, chunk.index), os.O_RDONLY)
+            descriptor = os.open(self._path(chunk.segment, chunk.index), os.O_RDONLY)
             try:
                 if hasattr(os, "posix_fadvise"):  # Read-ahead would fetch the rows that a half read skips.
                     os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_RANDOM)
@@ -85,19 +86,20 @@ class ChunkStore:
 
     def create(self, k: int) -> ChunkWriter:
         with self.writing():
-            return ChunkWriter(self._staging / secrets.token_hex(8), k)
+            return ChunkWriter(f"{self._staging}/{secrets.token_hex(8)}", k)
 
     def publish(self, finished: Sequence[tuple[ChunkWriter, Footer]]) -> None:
         """Make finished chunks durable under their names, replacing any earlier files."""
         with self.writing():
             for writer, _ in finished:
                 writer.sync()
-            paths = [self._path(footer.segment.id, footer.index) for _, footer in finished]
+            folders = {self._folder_of(footer.segment.id) for _, footer in finished}
             with self._names:
-                for (writer, _), path in zip(finished, paths, strict=True):
-                    make_directory(path.parent)
-                    writer.path.replace(path)
-            for folder in {path.parent for path in paths}:
+                for folder in filterfalse(os.path.isdir, folders):
+                    make_directory(Path(folder))
+                for writer, footer in finished:
+                    os.replace(writer.path, self._path(footer.segment.id, footer.index))
+            for folder in folders:
                 with suppress(FileNotFoundError):  # It was emptied meanwhile, which is no fault of the disk.
                     sync_directory(folder)
         self.meter.count("written", sum(writer.bytes_written for writer, _ in finished))
@@ -106,7 +108,7 @@ class ChunkStore:
         """Not synced: a file that a power cut brings back is found by the next sweep."""
         with self.writing():
             for deletion in deletions:
-                path = self._path(deletion.segment, deletion.index)
+                path = Path(self._path(deletion.segment, deletion.index))
                 with self._names, suppress(FileNotFoundError):
                     if deletion.stamp in (None, path.stat().st_mtime_ns):
                         path.unlink()
@@ -125,7 +127,7 @@ class ChunkStore:
                         yield StoredChunk(match[1], int(match[2]), stat.st_mtime_ns, time.time() - stat.st_mtime)
 
     def free_bytes(self) -> int:
-        return shutil.disk_usage(self._chunks.parent).free
+        return shutil.disk_usage(self._folder).free
 
     def is_writable(self) -> bool:
         if self._write_failed:
@@ -138,16 +140,15 @@ class ChunkStore:
                 self._write_failed = False
         return not self._write_failed and os.access(self._staging, os.W_OK)
 
-    def _path(self, segment_id: str, index: int) -> Path:
-        return Path(self._name(segment_id, index))
+    def _folder_of(self, segment_id: str) -> str:
+        return f"{self._chunks}/{segment_id[:_FOLDER_NAME_LENGTH]}"
 
-    def _name(self, segment_id: str, index: int) -> str:
-        """As text, since making a `Path` takes longer than reading a small chunk."""
-        return f"{self._chunks}/{segment_id[:_FOLDER_NAME_LENGTH]}/{chunk_name(segment_id, index)}"
+    def _path(self, segment_id: str, index: int) -> str:
+        return f"{self._folder_of(segment_id)}/{chunk_name(segment_id, index)}"
 
 
 def _sorted_names(folder: Path) -> list[str]:
     try:
-        return sorted(os.listdir(folder))  # noqa: PTH208 - Thousands of names need no Path each.
+        return sorted(os.listdir(folder))
     except (FileNotFoundError, NotADirectoryError):
         return []

@@ -1,10 +1,12 @@
 """Short ways to put things in a catalog."""
 
+from contextlib import contextmanager
 from dataclasses import asdict
+from unittest.mock import patch
 
-from sqlalchemy import select
+from sqlalchemy import event, select
 
-from zigzag_coordinator.catalog import buckets, cluster, objects, runs, schema, segments
+from zigzag_coordinator.catalog import buckets, cluster, objects, prepared, runs, schema, segments
 from zigzag_coordinator.catalog.records import DATA, Attributes, Chunk, Node, PlacedSegment, segment_id
 from zigzag_node.geometry import Segment
 
@@ -21,6 +23,24 @@ def prepare(database):
         buckets.create(tx, BUCKET)
         tx.insert(schema.nodes, *map(asdict, NODES))
     return database
+
+
+@contextmanager
+def trips_of(connection):
+    """Each trip to the database within the block, as a statement and its parameters."""
+    trips, send = [], prepared.send
+
+    def note(_connection, _cursor, statement, parameters, *_):
+        trips.append((statement, parameters))
+
+    def note_and_send(connection, statement, rows, **options):
+        trips.append((statement, rows[0]))
+        return send(connection, statement, rows, **options)
+
+    event.listen(connection, "before_cursor_execute", note)
+    with patch.object(prepared, "send", note_and_send):
+        yield trips
+    event.remove(connection, "before_cursor_execute", note)
 
 
 def read(database, query, *arguments):

@@ -2,9 +2,8 @@
 
 import re
 
-from sqlalchemy import event
-
 from benchmarks.generated_catalog import BUCKET, Size, generate, node_id
+from tests.coordinator.catalog.support import trips_of
 from zigzag_coordinator.catalog import listing, nodes, objects, repairs, segments
 from zigzag_coordinator.catalog.transaction import Transaction
 
@@ -18,15 +17,9 @@ POSTGRES_SCAN = re.compile(rf"Scan (Backward )?(using (?!chunks_lost)\w+ )?on {L
 def scans(database, work):
     """The full scans in the plans of the statements that `work` runs."""
     explain, pattern = ("EXPLAIN", POSTGRES_SCAN) if database.is_shared else ("EXPLAIN QUERY PLAN", SQLITE_SCAN)
-    statements = []
-
-    def note(_connection, _cursor, statement, parameters, *_):
-        statements.append((statement, parameters))
-
     with database.exclusive(patient=True) as connection:
-        event.listen(connection, "before_cursor_execute", note)
-        work(connection)
-        event.remove(connection, "before_cursor_execute", note)
+        with trips_of(connection) as statements:
+            work(connection)
         assert statements
         plans = [connection.exec_driver_sql(f"{explain} {text}", values).all() for text, values in statements]
     return [plan for plan in ("".join(f"{row[-1]}\n" for row in rows) for rows in plans) if pattern.search(plan)]

@@ -1,9 +1,8 @@
 import hashlib
 
 import pytest
-from sqlalchemy import event
 
-from tests.coordinator.catalog.support import BUCKET, RUN, add_segment, delete, put, read, rows, write
+from tests.coordinator.catalog.support import BUCKET, RUN, add_segment, delete, put, read, rows, trips_of, write
 from zigzag_coordinator.catalog import buckets, contents, objects, schema, uploads
 from zigzag_coordinator.catalog.records import Attributes, Extent
 from zigzag_coordinator.errors import NoSuchUploadError
@@ -90,14 +89,13 @@ def test_the_uploads_of_one_key_list_by_age_across_pages(database):
 
 def test_many_parts_cost_few_trips_to_the_database(database):
     """Writes are serial, so a trip for each of 10,000 parts would hold up every other writer."""
-    name, numbers, trips = begin(database), range(1, 511), []
+    name, numbers = begin(database), range(1, 511)
     with database.transaction(RUN) as tx:
         segments = [add_segment(tx, number) for number in range(60)]
         extents = [Extent(segments[-number % 60], number * PART, PART) for number in numbers]
         for number, extent in zip(numbers, extents, strict=True):
             uploads.put_part(tx, name, number, [extent], ETAG, 0, None)
-    with database.transaction(RUN) as tx:
-        event.listen(tx.connection, "before_cursor_execute", lambda *_: trips.append(1))
+    with database.transaction(RUN) as tx, trips_of(tx.connection) as trips:
         stored = complete(tx, name, Manifest([NamedPart(number, ETAG) for number in numbers]), lambda old: None)
         assert contents.read(tx.connection, stored.content, 0, stored.size) == extents
         delete(tx, "key")
