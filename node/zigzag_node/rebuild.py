@@ -32,7 +32,7 @@ class _Job:
     writer: ChunkWriter | None = None
 
 
-_Received = tuple[_Job, Stripe, dict[int, bytes]]
+_Received = tuple[_Job, Stripe, dict[int, Buffer]]
 
 
 async def rebuild(store: ChunkStore, client: NodeClient, orders: list[Order]) -> list[Outcome]:
@@ -71,7 +71,7 @@ class _Helpers:
 
         await asyncio.gather(*map(connect_one, reads))
 
-    async def receive(self, source: Source, outcome: Outcome) -> bytes | None:
+    async def receive(self, source: Source, outcome: Outcome) -> Buffer | None:
         """The source's next payload, or None once its fault is in the outcome."""
         if source.index in outcome.faults:
             return None
@@ -126,7 +126,7 @@ def _solve_and_write(store: ChunkStore, step: list[_Received]) -> None:
             job.outcome.error = str(error)
 
 
-def _solve(order: Order, stripe: Stripe, parts: dict[int, bytes]) -> Buffer:
+def _solve(order: Order, stripe: Stripe, parts: dict[int, Buffer]) -> Buffer:
     if order.method == "copy":
         return parts[order.index]
     code, block = Code(order.segment.k), bytearray(stripe.block_bytes)

@@ -39,10 +39,10 @@ def test_a_chunk_is_synced_before_it_is_named_and_its_name_after(store, tmp_path
 
 def test_a_restart_drops_unfinished_chunks_and_keeps_the_others(store, tmp_path):
     publish(store)
-    unfinished = Path(store.create(2).path)
-    assert unfinished.exists()
+    unfinished = store.create(2)
+    assert Path(unfinished.path).exists()
     assert [chunk.segment for chunk in ChunkStore(tmp_path).scan()] == [SEGMENT.id]
-    assert not unfinished.exists()
+    assert not Path(unfinished.path).exists()
     unfinished.discard()
 
 

@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager, closing, suppress
 import pytest
 import uvloop
 
-from tests.harness import MIB, random_bytes
+from tests.harness import KIB, MIB, random_bytes
 from zigzag_cli.local import free_port_range
 from zigzag_node.protocol.transport import Peer
 
@@ -60,6 +60,22 @@ def test_a_connection_is_used_again_only_after_a_whole_exchange():
     uvloop.run(test())
 
 
+@pytest.mark.parametrize("size", [64 * KIB - 1, 64 * KIB, MIB + 17, 4 * MIB - 1, 4 * MIB])
+@pytest.mark.parametrize("with_the_head", [0, 5, 4 * MIB])
+def test_a_body_of_stated_length_arrives_whole_however_it_is_cut(size, with_the_head):
+    head, data = whole(random_bytes(size))
+
+    async def test():
+        answer = [head[:20], head[20:] + data[:with_the_head], data[with_the_head:]]
+        async with peer_that_answers(answer, whole(b"next")) as (peer, connections, _):
+            with closing(await peer.post("/", {}, b"", 30)) as reply:
+                pieces = [await reply.read(17), await reply.read(size)]
+            assert [await exchange(peer), len(connections)] == [(200, b"next"), 1]
+            assert pieces == [data[:17], data[17:]]
+
+    uvloop.run(test())
+
+
 def test_a_chunked_reply_longer_than_the_buffer_is_read_in_any_sizes():
     data = random_bytes(9 * MIB)
     chunks = [b"%x\r\n%b\r\n" % (MIB, data[start : start + MIB]) for start in range(0, len(data), MIB)]
@@ -82,7 +98,9 @@ def test_a_chunked_reply_longer_than_the_buffer_is_read_in_any_sizes():
         ([HANG_UP], ConnectionError),
         ([whole(b"12345")[0], b"123", HANG_UP], ConnectionError),
         ([b"SSH-2.0-Something\r\n", HANG], ConnectionError),
+        ([whole(bytes(MIB))[0], bytes(MIB - 1), HANG_UP], ConnectionError),
         ([HANG], TimeoutError),
+        ([whole(bytes(MIB))[0], bytes(MIB - 1), HANG], TimeoutError),
         ([whole(b"12345")[0], b"123", HANG], TimeoutError),
     ],
 )

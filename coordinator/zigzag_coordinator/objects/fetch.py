@@ -47,7 +47,7 @@ class Fetcher:
         segment = placed.segment
         order = sorted(range(segment.width), key=lambda index: (index in let_down, self.reluctance(placed, index)))
         whole = [Span(index, 0, stripe.block_bytes) for index in order]
-        blocks: dict[int, Buffer] = {**await self._race(placed, stripe, whole, segment.k, patient=True)}
+        blocks = await self._race(placed, stripe, whole, segment.k, patient=True)
         if len(blocks) < segment.k:
             raise self.too_few(placed, [index for index in order if index not in blocks])
         if missing := {span.index: bytearray(stripe.block_bytes) for span in spans if span.index not in blocks}:
@@ -57,15 +57,15 @@ class Fetcher:
 
     async def _race(
         self, placed: PlacedSegment, stripe: Stripe, spans: Sequence[Span], needed: int, patient: bool
-    ) -> dict[int, bytes]:
+    ) -> dict[int, Buffer]:
         """Read the first `needed` spans, and one more for each that fails or stalls, until that many have arrived.
 
         When none is left to try, a `patient` race waits for the stalled ones; another gives up.
         """
-        arrived: dict[int, bytes] = {}
+        arrived: dict[int, Buffer] = {}
         untried = [(span, node) for span in reversed(spans) if (node := self.holder(placed, span.index))]
-        reads: dict[asyncio.Future[bytes | None], tuple[int, Node]] = {}
-        stalled: set[asyncio.Future[bytes | None]] = set()
+        reads: dict[asyncio.Future[Buffer | None], tuple[int, Node]] = {}
+        stalled: set[asyncio.Future[Buffer | None]] = set()
         try:
             while len(arrived) < needed:
                 while untried and len(arrived) + len(reads.keys() - stalled) < needed:

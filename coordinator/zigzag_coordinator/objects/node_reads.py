@@ -4,6 +4,7 @@ import asyncio
 from collections import defaultdict
 from dataclasses import dataclass
 
+from zigzag_codec import Buffer
 from zigzag_coordinator.catalog.catalog import settle
 from zigzag_coordinator.catalog.records import ChunkAt, Node
 from zigzag_coordinator.cluster.cluster import Cluster
@@ -18,7 +19,7 @@ _MAX_BATCH = 32
 @dataclass(frozen=True, slots=True)
 class _Wanted:
     read: Read
-    result: asyncio.Future[bytes | None]
+    result: asyncio.Future[Buffer | None]
     request_id: str
 
 
@@ -28,7 +29,7 @@ class NodeReads:
         self._gathering = defaultdict[str, list[_Wanted]](list)  # By node.
         self._requests: set[asyncio.Task[None]] = set()
 
-    def start(self, node: Node, read: Read) -> asyncio.Future[bytes | None]:
+    def start(self, node: Node, read: Read) -> asyncio.Future[Buffer | None]:
         """The bytes of a range within one block; None if the node failed to give them. It may be cancelled."""
         wanted = _Wanted(read, asyncio.get_running_loop().create_future(), request_id.get())
         if (read.length or 0) > _SMALL_BYTES:

@@ -53,8 +53,8 @@ async def salvage(client: NodeClient, nodes: Iterable[Address], folder: Path) ->
 
 async def _read_any_k(
     client: NodeClient, segment: Segment, chunks: list[tuple[Address, ChunkRef]]
-) -> dict[int, list[bytes]]:
-    blocks: dict[int, list[bytes]] = {}
+) -> dict[int, list[Buffer]]:
+    blocks: dict[int, list[Buffer]] = {}
     for node, chunk in sorted(chunks, key=lambda held: held[1].index):
         if len(blocks) < segment.k and chunk.index not in blocks:
             with suppress(ServiceError):
@@ -63,7 +63,7 @@ async def _read_any_k(
     return blocks
 
 
-def _decode(segment: Segment, chunks: Mapping[int, list[bytes]]) -> bytes:
+def _decode(segment: Segment, chunks: Mapping[int, list[Buffer]]) -> bytes:
     data: list[Buffer] = []
     for number, stripe in enumerate(segment.stripes()):
         blocks: dict[int, Buffer] = {index: chunk[number] for index, chunk in chunks.items()}

@@ -140,7 +140,7 @@ class NodeClient:
         self, peer: Address, path: str, message: bytes, patience_s: float, block: Buffer | None = None
     ) -> bytes:
         with _reaching(peer.url), closing(await self._send(peer, path, message, patience_s, block)) as reply:
-            return await reply.read(MAX_MESSAGE_BYTES)
+            return bytes(await reply.read(MAX_MESSAGE_BYTES))
 
     async def _send(
         self, peer: Address, path: str, message: bytes, patience_s: float, block: Buffer | None = None
@@ -155,7 +155,7 @@ class NodeClient:
         reply = await self._peers[peer.url].post(path, headers, message if block is None else block, patience_s)
         if reply.status >= 300:
             with closing(reply):
-                raise _refusal(peer.url, reply.status, await reply.read(4096))
+                raise _refusal(peer.url, reply.status, bytes(await reply.read(4096)))
         return reply
 
 

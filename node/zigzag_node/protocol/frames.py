@@ -18,7 +18,7 @@ _FAILURES: dict[int, type[ServiceError]] = {1: ChunkMissingError, 2: ChunkDamage
 
 
 class Frame(NamedTuple):
-    payload: bytes
+    payload: Buffer
     bytes_read: int
 
 
@@ -32,16 +32,16 @@ def failure_frame(error: ServiceError) -> bytes:
     return HEAD.pack(kind, len(message), 0, xxh3_64_intdigest(message)) + message
 
 
-def payload_bytes(head: bytes) -> int:
+def payload_bytes(head: Buffer) -> int:
     length: int = HEAD.unpack(head)[1]
     return length
 
 
-def open_frame(head: bytes, payload: bytes) -> Frame:
+def open_frame(head: Buffer, payload: Buffer) -> Frame:
     """Verify a frame, and raise the failure that it carries, if any."""
     kind, _, bytes_read, checksum = HEAD.unpack(head)
     if xxh3_64_intdigest(payload) != checksum:
         raise UnreachableError("A frame was damaged on the wire.")
     if kind:
-        raise _FAILURES.get(kind, DiskError)(payload.decode(errors="replace"))
+        raise _FAILURES.get(kind, DiskError)(str(payload, errors="replace"))
     return Frame(payload, bytes_read)

@@ -18,7 +18,7 @@ def derive_key(secret: str, purpose: str) -> bytes:
 
 class Signer:
     def __init__(self, secret: str) -> None:
-        self._key = derive_key(secret, "request signing")
+        self._keyed = hmac.new(derive_key(secret, "request signing"), digestmod="sha256")
 
     def sign(self, audience: str, path: str, message: bytes) -> str:
         """The Authorization header for a request that carries `message`."""
@@ -37,7 +37,9 @@ class Signer:
         raise UnauthorizedError("The request isn't signed for this process with its cluster's secret.")
 
     def _signature(self, *parts: str) -> str:
-        return hmac.digest(self._key, "\n".join(parts).encode(), "sha256").hex()
+        mac = self._keyed.copy()  # Unlike `hmac.digest`, this doesn't hand the GIL to another thread.
+        mac.update("\n".join(parts).encode())
+        return mac.hexdigest()
 
 
 def verify_message(message: bytes | bytearray, message_hash: str) -> None:

@@ -22,6 +22,8 @@ _CONNECT_TIMEOUT_S = 5
 _KEEP_ALIVE_S = 20  # Shorter than the servers', so that they never close a connection under a request.
 _MAX_CONNECTIONS = 128
 _BUFFER_BYTES = 2 << 20
+_HEAD_BYTES, _PIECE_BYTES = 32 << 10, 256 << 10  # Taken from the socket at once: until the head is in, and after.
+_IN_PLACE_BYTES = range(64 << 10, 4 << 20)  # A body of such a stated length is received into a buffer of its own.
 
 
 class Peer:
@@ -30,11 +32,8 @@ class Peer:
     def __init__(self, url: str, tls: ssl.SSLContext | None) -> None:
         parts = urlsplit(url)
         secure = parts.scheme == "https"
-        self._authority, self._host, self._port = (
-            parts.netloc,
-            parts.hostname or "",
-            parts.port or (443 if secure else 80),
-        )
+        self._authority, self._host = parts.netloc, parts.hostname or ""
+        self._port = parts.port or (443 if secure else 80)
         self._tls = (tls or True) if secure else None
         self._slots = asyncio.Semaphore(_MAX_CONNECTIONS)
         self._idle: deque[tuple[_Connection, float]] = deque()  # And since when; the latest last.
@@ -104,12 +103,14 @@ class Reply:
         self._failure: OSError | None = None
         self._waiter: asyncio.Future[None] | None = None
         self._heard = False  # Since the patience last ran out.
+        self._length = 0
+        self._body = self.unfilled = memoryview(b"")  # Of a body that is received in place, around the parser.
 
     async def begin(self) -> None:
         while not self.status:
             await self._wait()
 
-    async def read(self, size: int) -> bytes:
+    async def read(self, size: int) -> Buffer:
         """This many bytes of the body, or fewer if it ends."""
         self._wanted = size
         while self._buffered < size and not self._complete:
@@ -123,20 +124,19 @@ class Reply:
                 self._pieces.appendleft(rest)
             taken.append(piece)
             size -= len(piece)
-        return b"".join(taken)
+        return taken[0] if len(taken) == 1 else b"".join(taken)
 
     def close(self) -> None:
         """The connection is kept only if the whole exchange is over."""
         if self._release:
-            reusable = (
-                self._keep_alive and not self._transport.is_closing() and not self._transport.get_write_buffer_size()
-            )
+            is_over = self._complete and not self._transport.get_write_buffer_size()
+            reusable = is_over and self._keep_alive and not self._transport.is_closing()
             if reusable and self._paused:
                 self._transport.resume_reading()
             self._release(reusable)
             self._release = self._parser = None  # The parser refers to us, and would keep the buffers alive.
 
-    def feed(self, data: bytes) -> None:
+    def feed(self, data: memoryview) -> None:
         self._heard = True
         try:
             assert self._parser
@@ -144,16 +144,34 @@ class Reply:
         except (httptools.HttpParserError, httptools.HttpParserUpgrade):
             self.fail(ConnectionError("its reply isn't HTTP"))
 
+    def filled(self, size: int) -> None:
+        """Note that this much more of `unfilled` has arrived."""
+        self._heard, self.unfilled = True, self.unfilled[size:]
+        if not self.unfilled:
+            self._pieces.append(self._body)
+            self._buffered = len(self._body)
+            self.on_message_complete()
+
     def fail(self, failure: OSError) -> None:
         self._failure, self._keep_alive = self._failure or failure, False
         self._wake()
 
+    def on_header(self, name: bytes, value: bytes) -> None:
+        if name == b"content-length":
+            self._length = int(value)
+
     def on_headers_complete(self) -> None:
         assert self._parser
-        self.status = self._parser.get_status_code()
+        self.status, self._keep_alive = self._parser.get_status_code(), self._parser.should_keep_alive()
+        if self._length in _IN_PLACE_BYTES:
+            self._body = self.unfilled = memoryview(bytearray(self._length))
         self._wake()
 
     def on_body(self, piece: bytes) -> None:
+        if self.unfilled:  # It came with the head.
+            self.unfilled[: len(piece)] = piece
+            self.filled(len(piece))
+            return
         self._pieces.append(piece)
         self._buffered += len(piece)
         if self._buffered >= self._wanted:
@@ -163,8 +181,7 @@ class Reply:
                 self._transport.pause_reading()
 
     def on_message_complete(self) -> None:
-        assert self._parser
-        self._complete, self._keep_alive = True, self._parser.should_keep_alive()
+        self._complete = True
         self._wake()
 
     async def _wait(self) -> None:
@@ -186,18 +203,26 @@ class Reply:
             self._waiter.set_result(None)
 
 
-class _Connection(asyncio.Protocol):
+class _Connection(asyncio.BufferedProtocol):
+    _scratch = memoryview(bytearray(_PIECE_BYTES))  # Shared: the parser has copied from it before the next read.
     transport: asyncio.Transport
     reply: Reply | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
 
-    def data_received(self, data: bytes) -> None:
-        if self.reply:
-            self.reply.feed(data)
-        else:  # Nothing was asked.
+    def get_buffer(self, sizehint: int) -> memoryview:
+        if self.reply and self.reply.status:
+            return self.reply.unfilled or self._scratch
+        return self._scratch[:_HEAD_BYTES]
+
+    def buffer_updated(self, nbytes: int) -> None:
+        if not self.reply:  # Nothing was asked.
             self.transport.abort()
+        elif self.reply.unfilled:
+            self.reply.filled(nbytes)
+        else:
+            self.reply.feed(self._scratch[:nbytes])
 
     def connection_lost(self, exc: Exception | None) -> None:
         if self.reply:

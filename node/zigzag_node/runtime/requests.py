@@ -1,8 +1,8 @@
 """What surrounds every request: its id, its log line, and the reply to a failure."""
 
 import logging
+import random
 import re
-import secrets
 import time
 from collections.abc import Callable
 
@@ -41,7 +41,7 @@ class RequestScope:
             return
         headers = dict(scope["headers"])
         given = headers.get(_ID_HEADER, b"")
-        identifier = given if self._acceptable.fullmatch(given) else secrets.token_hex(8).encode()
+        identifier = given if self._acceptable.fullmatch(given) else b"%016x" % random.getrandbits(64)
         request_id.set(identifier.decode())
         started, status, fields = time.perf_counter(), 0, dict[str, object]()
         body_withheld = headers.get(b"expect", b"").lower() == b"100-continue"

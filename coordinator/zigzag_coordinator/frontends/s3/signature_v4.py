@@ -7,6 +7,7 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import lru_cache
 from typing import Self
 from urllib.parse import quote, urlsplit
 
@@ -46,10 +47,7 @@ class Signer:
 
     @classmethod
     def derive(cls, secret_key: str, at: float, scope: str) -> Self:
-        key = f"AWS4{secret_key}".encode()
-        for step in scope.split("/"):
-            key = hmac.digest(key, step.encode(), "sha256")
-        return cls(_format_time(at), scope, key)
+        return cls(_format_time(at), scope, _signing_key(secret_key, scope))
 
     def sign(self, *lines: str, kind: str = ALGORITHM) -> str:
         return hmac.digest(self.signing_key, "\n".join([kind, self.time, self.scope, *lines]).encode(), "sha256").hex()
@@ -202,6 +200,14 @@ def mismatch() -> SignatureMismatchError:
     return SignatureMismatchError(
         "The signature doesn't match. Check the secret key, and that any proxy passes the Host header on unchanged."
     )
+
+
+@lru_cache(maxsize=256)
+def _signing_key(secret_key: str, scope: str) -> bytes:
+    key = f"AWS4{secret_key}".encode()
+    for step in scope.split("/"):
+        key = hmac.digest(key, step.encode(), "sha256")
+    return key
 
 
 def _canonical_query(query: Mapping[str, str]) -> str:
