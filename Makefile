@@ -27,7 +27,7 @@ test: install
 	$(BIN)/pytest -n 3 --dist loadfile --ignore tests/compose -m 'not slow'
 
 test-slow: install
-	$(BIN)/pytest --ignore tests/compose -m slow
+	$(BIN)/pytest -n 2 --ignore tests/compose -m slow
 
 test-compose: install
 	$(BIN)/pytest tests/compose

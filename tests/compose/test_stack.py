@@ -7,7 +7,7 @@ import httpx
 import pytest
 
 from tests.compose.stack import NODES, Stack, docker
-from tests.harness import BUCKET, MIB, random_bytes, wait_for
+from tests.harness import BUCKET, KIB, MIB, random_bytes, wait_for
 from zigzag_client import Client
 
 pytestmark = pytest.mark.timeout(1800)  # The first test may have to make a base image.
@@ -36,6 +36,12 @@ def put_another(stack, objects, key):
     data = random_bytes(3 * MIB, key)
     stack.client.put(BUCKET, key, data)
     objects[key] = data
+
+
+def held_by(stack, name, objects):
+    """The size of each of the objects' chunks on a node. It also holds a few small ones of the catalog's backup."""
+    extents = [extent for key in objects for extent in stack.client.layout(BUCKET, key).extents]
+    return {extent.segment: chunk.bytes for extent in extents for chunk in extent.chunks if chunk.node == name}
 
 
 def assert_has_its_share(stack, name):
@@ -74,8 +80,7 @@ def test_a_node_that_no_coordinator_has_admitted_is_unhealthy(image):
 
 def test_a_killed_node_is_rebuilt_from_half_of_each_helper_and_takes_its_share_again(stack, objects):
     before = stack.wait_settled().repair
-    extents = [extent for key in objects for extent in stack.client.layout(BUCKET, key).extents]
-    lost = {extent.segment: chunk.bytes for extent in extents for chunk in extent.chunks if chunk.node == "node3"}
+    lost = held_by(stack, "node3", objects)
     survivors = [service for service in SERVICES if service != "node3"]
     received_before = stack.received_bytes(survivors)
 
@@ -86,7 +91,8 @@ def test_a_killed_node_is_rebuilt_from_half_of_each_helper_and_takes_its_share_a
     ratio = (stack.received_bytes(survivors) - received_before) / sum(lost.values())
     print(f"The survivors received {ratio:.3f} bytes for each of the {sum(lost.values())} that were lost.")
     assert (K + 1) / 2 <= ratio < 1.05 * (K + 1) / 2
-    assert after.chunks_rebuilt - before.chunks_rebuilt == len(lost)
+    assert 0 <= after.bytes_rebuilt - before.bytes_rebuilt - sum(lost.values()) < 64 * KIB
+    assert not held_by(stack, "node3", objects)
     assert after.full_decodes == before.full_decodes
     assert stack.inspect("node3")["State"]["Status"] == "exited"
     stack.assert_holds(objects)
@@ -129,7 +135,7 @@ def test_reads_and_writes_go_on_around_a_paused_node(stack, objects):
 
 def test_a_node_cut_off_the_network_is_rebuilt_and_comes_back(stack, objects):
     before, container = stack.wait_settled().repair, stack.container("node6")
-    chunks = stack.node("node6").chunks
+    chunks = len(held_by(stack, "node6", objects))
     docker("network", "disconnect", stack.network, container)
     try:
         put_another(stack, objects, "cut-off")

@@ -8,6 +8,7 @@ import signal
 import socket
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, closing, contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import uvicorn
@@ -20,10 +21,13 @@ from zigzag_node.runtime.connection import BoundedConnection
 from zigzag_node.runtime.listener import listen
 from zigzag_node.runtime.logs import configure_logs, log
 from zigzag_node.runtime.settings import ServiceSettings
-from zigzag_node.runtime.workers import workers
+from zigzag_node.runtime.tasks import background, repeat
+from zigzag_node.runtime.workers import in_thread, workers
 
 _KEEP_ALIVE_S = 65  # Longer than clients keep an idle connection, so that they are the ones to close it.
 _SHUTDOWN_S = 20
+_RELEASE_EVERY_S = 10
+_LIBC = ctypes.CDLL(None)
 
 
 def run_service(
@@ -47,7 +51,8 @@ def run_service(
             gc.freeze()  # Else every full collection walks all that was imported, and stalls the loop meanwhile.
             gc.set_threshold(10_000)  # Most of a request's objects are gone by then.
             log("listening", url=settings.url_of(settings.host, port), kernel=kernel)
-            await server.stopped.wait()
+            async with background(repeat("release memory", partial(in_thread, _release_memory), _RELEASE_EVERY_S)):
+                await server.stopped.wait()
 
     with closing(workers):  # Nothing may still be writing once the caller unlocks its folder.
         uvloop.run(serve())
@@ -119,8 +124,14 @@ def _tune_process() -> None:
         _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
     with suppress(AttributeError, OSError):  # Only glibc has these.
-        mallopt = ctypes.CDLL(None).mallopt
+        mallopt = _LIBC.mallopt
         # Left alone, it maps and unmaps every block-sized buffer, and the page faults cost more than the copying.
         mallopt(-3, 32 << 20)  # M_MMAP_THRESHOLD
         mallopt(-1, 64 << 20)  # M_TRIM_THRESHOLD
         mallopt(-8, 1)  # M_ARENA_MAX: the GIL serialises allocation anyway, and each arena keeps its own slack.
+
+
+def _release_memory() -> None:
+    """So tuned, glibc keeps whatever is freed, and the process would stay as large as its busiest moment made it."""
+    with suppress(AttributeError, OSError):
+        _LIBC.malloc_trim(0)

@@ -1,7 +1,8 @@
+import gc
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from sqlalchemy import inspect
+from sqlalchemy import inspect, select
 
 from tests.coordinator.catalog.support import read, rows
 from zigzag_coordinator.catalog import migrations, schema
@@ -66,3 +67,15 @@ def test_coordinators_that_start_together_migrate_in_turn(database):
     with ThreadPoolExecutor(3) as pool:
         list(pool.map(Database.migrate, [database] * 3))
     assert read(database, describe).keys() == schema.metadata.tables.keys()
+
+
+def test_asking_for_the_revision_again_keeps_no_more_memory(database):
+    """The backup asks every second."""
+
+    def compiled_statements():
+        assert read(database, migrations.current_revision)
+        gc.collect()
+        return sum(type(each) in kinds for each in gc.get_objects())
+
+    kinds = {type(select(1).compile(dialect=read(database, lambda connection: connection.dialect)))}
+    assert compiled_statements() == compiled_statements() > 0

@@ -7,16 +7,18 @@ from pathlib import Path
 
 from alembic import command
 from alembic.config import Config
-from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
-from sqlalchemy import Connection
+from sqlalchemy import Connection, column, inspect, select, table
 
 from zigzag_coordinator.catalog import postgres
 from zigzag_node.errors import StartupError
 
+_VERSIONS = table("alembic_version", column("version_num"))
+
 
 def current_revision(connection: Connection) -> str | None:
-    return MigrationContext.configure(connection).get_current_revision()
+    """None for a database without a catalog. It doesn't go through Alembic, which compiles a new query every time."""
+    return connection.scalar(select(_VERSIONS)) if inspect(connection).has_table(_VERSIONS.name) else None
 
 
 def is_current(connection: Connection) -> bool:
