@@ -121,6 +121,7 @@ def test_every_coordinator_serves_and_racing_creations_have_one_winner(start):
     assert {reader.get(BUCKET, "key") for reader in clients} == {b"written by %d" % winner}
 
 
+@pytest.mark.slow
 def test_a_repair_is_taken_over_when_its_coordinator_is_killed(start, tmp_path):
     cluster = start(2, repair_rate=100 * KIB)
     model = {f"key{number}": random_bytes(200 * KIB, number) for number in range(12)}
@@ -173,7 +174,9 @@ def test_a_coordinator_killed_mid_upload_loses_nothing_acknowledged(start):
     assert cluster.deaths() == 0
 
 
-def test_a_frozen_coordinator_is_fenced_and_rejoins_when_thawed(start):
+@pytest.mark.slow
+@pytest.mark.parametrize("swept", [False, True])
+def test_a_frozen_coordinator_is_fenced_and_rejoins_when_thawed(start, swept):
     cluster = start(2)
     first, second = cluster.coordinators
     old_run = cluster.run_of(first)
@@ -183,6 +186,9 @@ def test_a_frozen_coordinator_is_fenced_and_rejoins_when_thawed(start):
         first.freeze()  # Perhaps with the write lock.
         cluster.settle(second, 1)
         cluster.connect(first, second, timeout=3).put(BUCKET, "meanwhile", b"data")
+        if swept:
+            cluster.via[second].collect()
+            wait_for(lambda: not any(any(node.dir.glob("staging/*")) for node in cluster.nodes), "its chunks to go")
         first.thaw()
         cluster.settle(first, 2)
         yield b"the end"
@@ -216,6 +222,7 @@ def migrate(folder, url):
     return subprocess.run(command, env=clean_environment(), capture_output=True, text=True)
 
 
+@pytest.mark.slow
 def test_a_migrated_catalog_serves_and_its_old_folder_does_not_start(make_cluster, postgres_url):  # noqa: F811
     cluster, data = make_cluster(nodes=4, k=2), random_bytes(300 * KIB)
     cluster.client.put(BUCKET, "key", data)

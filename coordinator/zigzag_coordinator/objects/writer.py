@@ -12,11 +12,12 @@ from contextlib import aclosing, nullcontext, suppress
 from typing import TypeVar
 
 from zigzag_codec import Buffer, Code, MaskCollisionError, new_mask
-from zigzag_coordinator.catalog import segments
+from zigzag_coordinator.catalog import runs, segments
 from zigzag_coordinator.catalog.records import BACKUP, DATA, Extent, PlacedSegment
 from zigzag_coordinator.catalog.transaction import Transaction
 from zigzag_coordinator.cluster.cluster import Cluster
 from zigzag_coordinator.cluster.placement import Rotation
+from zigzag_coordinator.errors import RunClosedError, TooFewNodesError
 from zigzag_coordinator.objects.budget import Budget
 from zigzag_coordinator.objects.compute import compute
 from zigzag_coordinator.objects.digests import Digests
@@ -59,18 +60,20 @@ class Writer:
         await self.cluster.ready()
         self.cluster.require_current_catalog()
         with self.cluster.run.writing():
-            stream = _Stream(self, digests, kind, use_reserve)
+            stream, run_id = _Stream(self, digests, kind, use_reserve), self.cluster.run.id
             try:
                 async with aclosing(self._intake.receive(body)) as received:
                     is_small = size_hint is not None and size_hint <= _UNMETERED_BYTES
                     await stream.consume(body if is_small else received, size_hint)
                 if digests:
                     digests.verify()
-            except Exception:
+            except Exception as error:
                 await stream.abandon()
                 if stream.sealed:
                     with suppress(ServiceError):  # Unrecorded, they are orphans, which a sweep finds later.
                         await self.cluster.catalog.write(_record, stream.sealed, lambda *_: None)
+                if isinstance(error, TooFewNodesError) and await self._is_closed(run_id):
+                    raise RunClosedError from error  # The nodes have dropped the closed run's unfinished chunks.
                 raise
             finally:
                 await stream.close()
@@ -78,6 +81,10 @@ class Writer:
         if isinstance(outcome, ServiceError):
             raise outcome
         return outcome
+
+    async def _is_closed(self, run_id: str) -> bool:
+        known = await self.cluster.catalog.read(runs.find, {run_id})
+        return run_id not in known or known[run_id].closed
 
 
 async def once(data: Buffer) -> AsyncIterator[Buffer]:
