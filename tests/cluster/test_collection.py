@@ -97,6 +97,7 @@ def test_a_slow_reader_gets_all_of_a_deleted_object_and_holds_up_no_other_garbag
     wait_only(cluster, [])
 
 
+@pytest.mark.slow
 def test_a_slow_reader_gets_all_of_an_object_whose_tail_is_compacted(make_cluster):
     cluster = make_cluster(collect_grace=0, dead_after=6)
     data = stock(cluster, 1, SEGMENT_TARGET_BYTES + KIB)["object0"]

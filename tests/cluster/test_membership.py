@@ -115,6 +115,7 @@ def test_a_node_that_flaps_faster_than_dead_after_causes_no_repair(make_cluster)
     assert_intact(cluster, objects)
 
 
+@pytest.mark.slow
 def test_a_frozen_coordinator_declares_nothing_lost(make_cluster):
     cluster = make_cluster(prelude=without_backup)
     objects, straggler = stock(cluster), cluster.nodes[0]

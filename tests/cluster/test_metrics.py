@@ -87,6 +87,7 @@ def test_no_request_puts_its_own_words_in_a_metric(shared_cluster, bucket):
     assert not re.search(f"unheard-of|PURGE|MKCOL|PROPFIND|{bucket}|node1", coordinator.text + disk.text)
 
 
+@pytest.mark.slow
 def test_the_margin_falls_with_each_silent_node_and_repair_is_counted(make_cluster):
     cluster = make_cluster(dead_after=300)
     cluster.client.put(BUCKET, "key", random_bytes(4 * MIB))

@@ -47,7 +47,7 @@ def survivors_chunks(cluster):
     return chunks_on(*(node for node in cluster.nodes if node.running))
 
 
-@pytest.mark.parametrize("k", [4, 8])
+@pytest.mark.parametrize("k", [4, pytest.param(8, marks=pytest.mark.slow)])
 def test_data_and_both_parities_are_rebuilt_identically_from_half_of_each_survivor(make_cluster, k):
     cluster = make_cluster(k=k, nodes=k + 3, dead_after=PATIENT_S)
     objects = fill(cluster)
@@ -91,6 +91,7 @@ def test_repair_full_moves_what_reed_solomon_would(make_cluster):
     assert repair.bytes_downloaded == cluster.k * repair.bytes_rebuilt
 
 
+@pytest.mark.slow
 def test_the_repair_queue_survives_a_killed_coordinator(make_cluster):
     cluster = make_cluster(nodes=6)  # No node is spare, so the queue can't drain.
     objects, victim = fill(cluster), cluster.nodes[0]

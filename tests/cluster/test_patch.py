@@ -97,6 +97,7 @@ def test_concurrent_overwrites_of_the_same_bytes_leave_one_whole_and_a_true_crc(
     assert len(set(data[:1000])) == len(set(data[1500:2500])) == 1
 
 
+@pytest.mark.slow
 def test_a_running_read_sees_one_version_through_a_patch_and_its_fold(make_cluster):
     cluster, data = make_cluster(collect_grace=0), random_bytes(40 * MIB)
     twin = Twin(cluster.client, BUCKET, data)
@@ -136,6 +137,7 @@ def test_a_fold_derives_a_segment_that_frees_the_old_and_is_repaired_optimally(m
     twin.check()
 
 
+@pytest.mark.slow
 def test_a_fold_waits_for_a_node_that_is_down(make_cluster):
     cluster = make_cluster(dead_after=300)
     twin = Twin(cluster.client, BUCKET, random_bytes(MIB))
@@ -175,6 +177,7 @@ def test_a_fold_never_builds_on_a_damaged_chunk(make_cluster):
     twin.check()
 
 
+@pytest.mark.slow
 def test_small_appends_and_patches_of_small_objects_are_merged_unasked(make_cluster):
     cluster = make_cluster(collect_grace=1)
     log, small = Twin(cluster.client, BUCKET, b"start"), Twin(cluster.client, BUCKET, random_bytes(500), "small")

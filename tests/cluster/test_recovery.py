@@ -155,6 +155,7 @@ def test_an_empty_catalog_deletes_nothing_and_points_to_recover(make_cluster):
     assert files_of(cluster.nodes, "") == files
 
 
+@pytest.mark.slow
 def test_an_older_catalog_deletes_nothing_takes_no_writes_and_is_recovered(make_cluster, recover):
     cluster = make_cluster(collect_grace=0, dead_after=6)
     older, newer = restart_with_older_catalog(cluster)

@@ -96,6 +96,7 @@ def test_a_removed_node_is_taken_back_if_data_depends_on_it(make_cluster):
     assert_intact(cluster, objects)
 
 
+@pytest.mark.slow
 def test_maintenance_holds_back_repair_until_it_lapses(make_cluster):
     cluster = make_cluster(dead_after=2, prelude=without_backup)
     objects, node = stock(cluster), cluster.nodes[0]
@@ -126,7 +127,8 @@ def test_maintenance_stops_a_repair_that_has_begun_and_can_be_ended(make_cluster
     cluster.wait_healthy()
 
 
-@pytest.mark.parametrize("work", ["repair", pytest.param("drain", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("work", ["repair", "drain"])
 def test_the_repair_rate_bounds_traffic_and_can_be_lifted_while_running(make_cluster, work):
     rate = 16 * KIB
     cluster = make_cluster(dead_after=300, repair_rate=rate)

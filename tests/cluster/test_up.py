@@ -70,6 +70,7 @@ def processes_left(described):
     return list(filter(is_running, [described["coordinator_pid"], *(node["pid"] for node in described["nodes"])]))
 
 
+@pytest.mark.slow
 def test_up_outlives_a_node_stops_cleanly_and_brings_the_same_cluster_back(zigzag, tmp_path):
     folder, port, data = tmp_path / "d", free_port_range(5), random_bytes(MIB)
     (tmp_path / "typer.py").write_text("raise SystemExit('A file in the working folder was imported.')")

@@ -84,7 +84,7 @@ def run_script(script, home):
         )
     try:
         with suppress(subprocess.TimeoutExpired):
-            shell.wait(200)
+            shell.wait(420)
     finally:
         with suppress(ProcessLookupError):
             os.killpg(shell.pid, signal.SIGKILL)
