@@ -105,7 +105,7 @@ def link(lab: Lab) -> None:
         note = f"timed from the first traffic, on one link that all nodes share. The limit is {(k + 1) / (2 * k)}."
         row = lab.results.row(title, "ms per MiB", Target(base=full, at_most=bound), note=note)
         turns = {OURS: partial(turn, row, k, OURS, "optimal"), full: partial(turn, row, k, full, "full")}
-        lab.results.interleave(title, lab.scale.steady_rounds, turns)
+        lab.results.interleave(title, lab.scale.rounds, turns)
 
 
 def latency(lab: Lab) -> None:

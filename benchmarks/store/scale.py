@@ -21,11 +21,6 @@ class Scale:
     compacted_objects: int = 500
     kernel_turns: int = 20
 
-    @property
-    def steady_rounds(self) -> int:
-        """For what doesn't depend on the CPU's speed: counts of bytes, and times on a slow link."""
-        return -(-self.rounds // 3)
-
 
 QUICK = Scale(
     rounds=1,
