@@ -103,7 +103,7 @@ def test_a_wrong_authority_or_name_is_refused_in_every_direction(make_cluster, t
 
     for files in other, misnamed:
         impostor = cluster.add_node(tls_cert=files["tls_cert"], tls_key=files["tls_key"]).start()
-        wait_row(cluster, impostor, lambda row: row.state == "up")
+        wait_row(cluster, impostor, lambda row: True)  # Joined. A write of the backup may already have made it suspect.
         assert_intact(cluster, stock(cluster, 2))
         cluster.wait_state([impostor], "suspect")
         assert not impostor.chunk_files()
