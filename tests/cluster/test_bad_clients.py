@@ -33,6 +33,7 @@ def stall_upload(cluster, sent_bytes):
     return connection
 
 
+@pytest.mark.slow
 def test_clients_that_stall_at_any_point_are_dropped_and_leave_nothing(make_cluster):
     cluster = make_cluster(stall_timeout=2, collect_grace=0, dead_after=6)
     stock(cluster, 1, 24 * MIB)

@@ -101,6 +101,7 @@ def test_a_read_only_disk_serves_its_chunks_and_gets_no_more(on_small_disks):
     assert_intact(cluster, {key: before[key]})
 
 
+@pytest.mark.slow
 def test_a_full_cluster_answers_507_and_still_reads_repairs_and_deletes(on_small_disks):
     cluster = on_small_disks(7, 8 * MIB, collect_grace=0)
     objects = {}

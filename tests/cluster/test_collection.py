@@ -44,6 +44,7 @@ def test_what_a_killed_coordinator_was_writing_is_swept_away(make_cluster):
     assert_intact(cluster, objects)
 
 
+@pytest.mark.slow
 def test_nothing_is_freed_before_the_grace_time(make_cluster):
     cluster = make_cluster(collect_grace=3600, dead_after=6)
     stock(cluster, 1, SIZE)
@@ -59,6 +60,7 @@ def test_nothing_is_freed_before_the_grace_time(make_cluster):
     wait_only(cluster, small)
 
 
+@pytest.mark.slow
 def test_small_objects_end_under_twice_their_size_and_shrink_when_most_are_deleted(make_cluster):
     cluster = make_cluster(collect_grace=0, dead_after=6)
     objects = stock(cluster, 32, 8 * KIB)

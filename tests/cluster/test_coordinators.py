@@ -147,6 +147,7 @@ def test_a_repair_is_taken_over_when_its_coordinator_is_killed(start, tmp_path):
     assert {key: cluster.via[survivor].get(BUCKET, key) for key in model} == model
 
 
+@pytest.mark.slow
 def test_a_coordinator_killed_mid_upload_loses_nothing_acknowledged(start):
     cluster = start(2)
     first, second = cluster.coordinators

@@ -64,6 +64,7 @@ def test_a_smaller_disk_takes_a_smaller_share(mount, make_cluster):
     assert_intact(cluster, objects)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("disk", ["kept", "empty"])
 def test_a_dead_node_comes_back_and_takes_its_share(make_cluster, disk):
     cluster = make_cluster()
@@ -94,6 +95,7 @@ def test_a_node_that_joins_while_another_is_away_gets_its_share_later(make_clust
     assert chunks_by_node(cluster, objects)[new] == pytest.approx(18, abs=2)
 
 
+@pytest.mark.slow
 def test_with_no_node_to_spare_writes_go_on_and_repair_waits_for_one(make_cluster):
     cluster = make_cluster(nodes=6)
     objects = stock(cluster, 4)

@@ -41,6 +41,7 @@ def test_an_empty_disk_at_a_nodes_address_is_not_taken_for_it(make_cluster, name
     assert_intact(cluster, objects)
 
 
+@pytest.mark.slow
 def test_two_nodes_swap_addresses_and_nothing_is_repaired(make_cluster):
     cluster = make_cluster(dead_after=300, prelude=without_backup)
     objects, (one, two) = stock(cluster), cluster.nodes[:2]

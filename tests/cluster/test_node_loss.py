@@ -67,6 +67,7 @@ def test_data_and_both_parities_are_rebuilt_identically_from_half_of_each_surviv
     assert {key: cluster.client.get(BUCKET, key) for key in objects} == objects
 
 
+@pytest.mark.slow
 def test_of_two_lost_chunks_only_the_first_takes_a_full_decode(make_cluster):
     cluster = make_cluster(nodes=8, dead_after=PATIENT_S)
     fill(cluster)

@@ -164,6 +164,7 @@ def test_a_fold_whose_mask_collides_is_copied_instead(make_cluster):
     twin.check()
 
 
+@pytest.mark.slow
 def test_a_fold_never_builds_on_a_damaged_chunk(make_cluster):
     cluster = make_cluster()
     twin = Twin(cluster.client, BUCKET, random_bytes(MIB))

@@ -144,6 +144,7 @@ def test_the_backup_stays_small_and_whole_as_snapshots_replace_the_journal(make_
     assert everything(cluster.client) == before
 
 
+@pytest.mark.slow
 def test_an_empty_catalog_deletes_nothing_and_points_to_recover(make_cluster):
     cluster = make_cluster(collect_grace=0, dead_after=6)
     stock(cluster, 2, SIZE)

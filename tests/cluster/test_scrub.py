@@ -77,6 +77,7 @@ def wait_suspect(cluster, node):
     return node
 
 
+@pytest.mark.slow
 def test_a_segment_past_repair_is_reported_blocks_no_other_and_heals_when_it_can(cluster):
     objects = stock(cluster, 2, SIZE)
     hopeless = [spoil(cluster, "object0", index) for index in (0, 1, 4)]
