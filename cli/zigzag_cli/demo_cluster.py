@@ -1,6 +1,7 @@
 """A cluster that lasts as long as a `with` block, and leaves no process or file behind."""
 
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -13,6 +14,7 @@ from zigzag_cli.connection import CLUSTER_FILE_NAME, ClusterFile
 from zigzag_cli.interrupts import ignore_stop_signals, stop_signals_interrupt
 from zigzag_cli.local import free_port_range
 from zigzag_cli.messages import CommandError
+from zigzag_cli.processes import when_orphaned
 
 POLL_INTERVAL_S = 0.1
 _START_TIMEOUT_S = 90
@@ -50,6 +52,7 @@ def _start(folder: Path, node_count: int, k: int, dead_after_s: int) -> subproce
             stdout=log,
             stderr=log,
             start_new_session=True,
+            preexec_fn=when_orphaned(signal.SIGTERM),
         )
 
 

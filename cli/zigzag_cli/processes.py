@@ -6,7 +6,7 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -14,12 +14,17 @@ _PR_SET_PDEATHSIG = 1
 _STOP_PATIENCE_S = 25
 
 
+def when_orphaned(stop: signal.Signals) -> Callable[[], object] | None:
+    """A `preexec_fn` with which a child gets this signal if its parent dies. Only Linux can do that."""
+    prctl = getattr(ctypes.CDLL(None), "prctl", None)
+    return (lambda: prctl(_PR_SET_PDEATHSIG, stop)) if prctl else None
+
+
 class Child:
     """One `zigzag` service, with its output in a log file."""
 
     def __init__(self, name: str, arguments: Sequence[object], environment: Mapping[str, str], logs: Path) -> None:
         self.name, self.log = name, logs / f"{name}.log"
-        prctl = getattr(ctypes.CDLL(None), "prctl", None)
         with self.log.open("ab") as log:
             self.process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "zigzag_cli", *map(str, arguments)],  # -P: no imports from the cwd.
@@ -28,7 +33,7 @@ class Child:
                 stdout=log,
                 stderr=log,
                 process_group=0,  # Ctrl-C reaches only the parent, which stops the children in order.
-                preexec_fn=(lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)) if prctl else None,
+                preexec_fn=when_orphaned(signal.SIGKILL),
             )
 
     @property

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from tests.cli.trees import write_tree
+from tests.harness import wait_for
 from zigzag_cli.demo import MOST_BYTES, MOST_FILES, K, Sample, choose_samples
 
 REPOSITORY = Path(__file__).parents[2]
@@ -32,11 +33,15 @@ def scratch(tmp_path, monkeypatch):
     return folder
 
 
+def processes_of(scratch):
+    processes = subprocess.run(["ps", "axeww"], capture_output=True, text=True, env={"PATH": os.environ["PATH"]})
+    return [line for line in processes.stdout.splitlines() if str(scratch) in line]
+
+
 def assert_nothing_left(scratch):
     assert list(scratch.iterdir()) == []
     assert not (scratch.parent / "state").exists()
-    processes = subprocess.run(["ps", "axeww"], capture_output=True, text=True, env={"PATH": os.environ["PATH"]})
-    assert [line for line in processes.stdout.splitlines() if str(scratch) in line] == []
+    assert processes_of(scratch) == []
 
 
 def assert_demo_succeeded(result):
@@ -76,6 +81,16 @@ def test_a_stopped_demo_cleans_up(files, scratch, stop, step):
         demo.send_signal(stop)
         assert (demo.communicate()[1], demo.returncode) == ("", 130)
     assert_nothing_left(scratch)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(os.uname().sysname != "Linux", reason="only Linux ends a process with its parent")
+def test_a_killed_demo_takes_its_cluster_along(files, scratch):
+    with subprocess.Popen([*DEMO, files], stdout=subprocess.PIPE, text=True) as demo:
+        assert any(line.startswith("2.") for line in demo.stdout)
+        assert len(processes_of(scratch)) > 1
+        demo.kill()
+    wait_for(lambda: not processes_of(scratch), "the cluster to stop")
 
 
 @pytest.mark.slow
