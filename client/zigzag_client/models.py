@@ -3,18 +3,22 @@
 Unknown fields are ignored, so an older SDK can read a newer coordinator's replies.
 """
 
-from datetime import datetime
+from datetime import date, datetime
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
 CHECKSUM_HEADER = "x-zigzag-crc64nvme"
 METADATA_HEADER_PREFIX = "x-zigzag-meta-"
 REQUEST_ID_HEADER = "x-request-id"
+VERSION_HEADER = "x-zigzag-version-id"
+RETENTION_HEADER = "x-zigzag-retention"  # The mode, a space, and its end in ISO 8601.
+LEGAL_HOLD_HEADER = "x-zigzag-legal-hold"
 
 Health = Literal["healthy", "degraded", "critical", "unavailable"]
 Permission = Literal["read", "write", "admin"]
 NodeState = Literal["up", "suspect", "dead"]
+LockMode = Literal["governance", "compliance"]
 
 
 class _Model(BaseModel):
@@ -26,10 +30,28 @@ class ErrorBody(_Model):
     message: str
 
 
+class Retention(_Model):
+    """Until it ends, the version can't be deleted. An admin key can bypass governance, and nothing compliance."""
+
+    mode: LockMode
+    until: AwareDatetime
+
+
+class DefaultRetention(_Model):
+    """What a bucket's new versions get. It has days or years."""
+
+    mode: LockMode
+    days: int | None = None
+    years: int | None = None
+
+
 class Bucket(_Model):
     name: str
     created: datetime
     public: bool = Field(default=False, description="Anyone may read and list its objects, without a key.")
+    versioning: Literal["off", "enabled", "suspended"] = "off"
+    object_lock: bool = False
+    default_retention: DefaultRetention | None = None
 
 
 class BucketChange(_Model):
@@ -38,6 +60,51 @@ class BucketChange(_Model):
     model_config = ConfigDict(extra="forbid")
 
     public: bool | None = None
+
+
+class VersioningChange(_Model):
+    model_config = ConfigDict(extra="forbid")
+
+    enabled: bool = Field(description="False suspends it. The versions that are there stay.")
+
+
+class ObjectLockChange(_Model):
+    model_config = ConfigDict(extra="forbid")
+
+    default_retention: DefaultRetention | None = None
+
+
+class LockChange(_Model):
+    """What is left out stays as it is."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    retention: Retention | None = Field(default=None, description="Null removes it.")
+    legal_hold: bool | None = None
+    bypass_governance: bool = Field(default=False, description="Lets an admin key shorten a governance retention.")
+
+
+class LifecycleRule(_Model):
+    """It is for the versions that meet all of its prefix, tags and sizes."""
+
+    model_config = ConfigDict(extra="forbid")  # A misspelt `prefix` must not have a whole bucket expire.
+
+    id: str = Field(default="", description="Made up, if it is left out.")
+    enabled: bool = True
+    prefix: str = ""
+    tags: dict[str, str] = {}
+    larger_than_bytes: int | None = None
+    smaller_than_bytes: int | None = None
+    expire_days: int | None = Field(default=None, description="Delete objects of this age.")
+    expire_date: date | None = Field(default=None, description="Delete objects from this day on, in UTC.")
+    remove_markers: bool = Field(default=False, description="Remove the delete markers that hide no version.")
+    noncurrent_days: int | None = Field(default=None, description="Remove versions this long after they were replaced.")
+    noncurrent_kept: int | None = Field(default=None, description="Spare this many of each key's noncurrent versions.")
+    upload_days: int | None = Field(default=None, description="Abort multipart uploads this long after they began.")
+
+
+class Lifecycle(_Model):
+    rules: list[LifecycleRule]
 
 
 class BucketList(_Model):
@@ -90,6 +157,9 @@ class ObjectInfo(_Model):
     modified: datetime
     content_type: str
     metadata: dict[str, str]
+    version_id: str | None = Field(default=None, description="Null in a bucket that never had versioning.")
+    retention: Retention | None = None
+    legal_hold: bool = False
 
 
 class PatchInfo(ObjectInfo):
@@ -103,6 +173,45 @@ class ObjectPage(_Model):
     objects: list[ObjectInfo]
     prefixes: list[str]
     next: str | None = Field(description="Pass as `after` to get the next page; null on the last one.")
+
+
+class VersionInfo(_Model):
+    key: str
+    version_id: str = Field(description="`null` for one that was written while versioning wasn't enabled.")
+    modified: datetime
+    latest: bool
+    object: ObjectInfo | None = Field(description="Null for a delete marker.")
+
+
+class VersionPage(_Model):
+    versions: list[VersionInfo] = Field(description="By key, and each key's newest first.")
+    prefixes: list[str]
+    next: str | None = Field(description="Pass as `after` to get the next page; null on the last one.")
+    next_version_id: str | None = Field(description="Pass as `after_version_id` with it.")
+
+
+class RestoreRequest(_Model):
+    model_config = ConfigDict(extra="forbid")  # A misspelt `dry_run` must not change anything.
+
+    at: AwareDatetime
+    prefix: str = ""
+    whole_key: bool = Field(default=False, description="Take the prefix for one object's key.")
+    after: str = ""
+    dry_run: bool = False
+
+
+class RestoreChange(_Model):
+    key: str
+    action: Literal["restore", "delete", "lost"] = Field(
+        description="`lost` leaves the key as it is, since its version of that time has been removed."
+    )
+    version_id: str | None = Field(description="Of the version that is restored.")
+
+
+class RestorePage(_Model):
+    at: datetime = Field(description="The time asked for, or when the bucket got versioning if that is later.")
+    changes: list[RestoreChange]
+    next: str | None = Field(description="Pass as `after` to go on; null on the last page.")
 
 
 class ChunkLayout(_Model):

@@ -53,8 +53,16 @@ class EntityTooSmallError(ServiceError):
     status, code = 400, "EntityTooSmall"
 
 
+class InvalidRetentionPeriodError(ServiceError):
+    status, code = 400, "InvalidRetentionPeriod"
+
+
 class AccessDeniedError(ServiceError):
     status, code = 403, "AccessDenied"
+
+
+class ObjectLockedError(ServiceError):
+    status, code = 403, "ObjectLocked"
 
 
 class NoSuchBucketError(ServiceError):
@@ -68,9 +76,17 @@ class NoSuchBucketError(ServiceError):
 class NoSuchKeyError(ServiceError):
     status, code = 404, "NoSuchKey"
 
-    def __init__(self, bucket: str, key: str) -> None:
-        self.bucket, self.key = bucket, key
-        super().__init__(f"There is no object {key!r} in bucket {bucket!r}.")
+    def __init__(self, bucket: str, key: str, marker: str | None = None) -> None:
+        """`marker` is the id of the delete marker that hides the object."""
+        self.bucket, self.key, self.marker = bucket, key, marker
+        super().__init__(f"There is no object {key!r} in bucket {bucket!r}{': it was deleted' if marker else ''}.")
+
+
+class NoSuchVersionError(ServiceError):
+    status, code = 404, "NoSuchVersion"
+
+    def __init__(self, key: str, version_id: str) -> None:
+        super().__init__(f"The object {key!r} has no version {version_id}.")
 
 
 class NoSuchUploadError(ServiceError):
@@ -94,8 +110,20 @@ class NoSuchNodeError(ServiceError):
         super().__init__(f"There is no node {name!r}.")
 
 
+class DeleteMarkerError(ServiceError):
+    status, code = 405, "DeleteMarker"
+
+    def __init__(self, key: str, marker: str, modified_at: float) -> None:
+        self.marker, self.modified_at = marker, modified_at
+        super().__init__(f"Version {marker} of {key!r} is a delete marker, which can only be deleted.")
+
+
 class BucketNotEmptyError(ServiceError):
     status, code = 409, "BucketNotEmpty"
+
+
+class InvalidBucketStateError(ServiceError):
+    status, code = 409, "InvalidBucketState"
 
 
 class PreconditionFailedError(ServiceError):

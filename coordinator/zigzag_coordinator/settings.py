@@ -34,6 +34,12 @@ class CoordinatorSettings(ServiceSettings):
     upload_expiry: float = Field(
         7 * 86400, gt=0, description="Seconds without a new part after which a multipart upload is aborted."
     )
+    lifecycle_day: float = Field(
+        86400,
+        gt=0,
+        le=86400,
+        description="Seconds that lifecycle rules take for a day. Shorten it only to try them out.",
+    )
     dead_after: float = Field(300, gt=0, description="Seconds of silence after which a node's chunks are rebuilt.")
     repair: Literal["optimal", "full"] = Field(
         "optimal", description="`full` rebuilds from k whole chunks, as Reed-Solomon does, for comparison."

@@ -22,6 +22,7 @@ from zigzag_coordinator.frontends.keyring import Keyring
 from zigzag_coordinator.frontends.metrics import ApiMeter
 from zigzag_coordinator.frontends.siblings import Siblings
 from zigzag_coordinator.objects.copies import Copies
+from zigzag_coordinator.objects.lifecycles import Lifecycles
 from zigzag_coordinator.objects.multipart import Multipart
 from zigzag_coordinator.objects.patch import Patcher
 from zigzag_coordinator.objects.reading.node_reads import NodeReads
@@ -29,6 +30,7 @@ from zigzag_coordinator.objects.reading.preflight import Preflight
 from zigzag_coordinator.objects.reading.reader import Reader
 from zigzag_coordinator.objects.reading.stripe_fetcher import Fetcher
 from zigzag_coordinator.objects.service import ObjectService
+from zigzag_coordinator.objects.versions import Versions
 from zigzag_coordinator.objects.writing.packer import Packer
 from zigzag_coordinator.objects.writing.writer import Writer
 from zigzag_coordinator.settings import CoordinatorSettings
@@ -46,6 +48,7 @@ from zigzag_coordinator.upkeep.scheduling.leases import Job, Leases
 from zigzag_coordinator.upkeep.scheduling.pacer import Pacer, busy_rate
 from zigzag_coordinator.upkeep.space.collector import Collector, rewrite_every_s
 from zigzag_coordinator.upkeep.space.compaction import Compactor
+from zigzag_coordinator.upkeep.space.expirer import Expirer
 from zigzag_coordinator.upkeep.space.folds import FoldWriter
 from zigzag_coordinator.upkeep.space.recoder import Recoder
 from zigzag_coordinator.upkeep.space.rewriter import Rewriter
@@ -87,6 +90,8 @@ class Wiring:
             objects=objects,
             multipart=Multipart(catalog, editor, objects),
             copies=Copies(editor, objects),
+            versions=Versions(catalog, editor),
+            lifecycles=Lifecycles(catalog, editor),
             patcher=Patcher(
                 catalog, run, reader, writer, packer, self.worker.team.range_turns if self.worker else None
             ),
@@ -111,6 +116,7 @@ class Wiring:
             "collect": self._collect,
             "scrub": self._scrub,
             "expire": lambda: expire_uploads(self.settings, self.editor),
+            "lifecycle": lambda: Expirer(self.settings, self.catalog, self.editor).run(),
         }
         with self.ticker.job_failures.watching():
             await Leases(self.catalog, self.run, self.state, self.membership, self.settings.tick_s).run(jobs)

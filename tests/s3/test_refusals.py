@@ -16,12 +16,23 @@ def _nothing_changes(s3, bucket):
 
 def test_a_sub_resource_that_is_not_here_is_never_taken_for_the_plain_request(url):
     for method in "GET", "PUT", "POST", "DELETE":
-        for name in "acl", "versioning", "policy", "lifecycle", "encryption", "website", "object-lock", "invented":
+        for name in "acl", "policy", "encryption", "website", "replication", "invented":
             assert send_signed(method, f"{url}?{name}=", b"").error == (501, "NotImplemented"), (method, name)
-        for name in "acl", "retention", "legal-hold", "torrent":
+        for name in "acl", "restore", "torrent":
             assert send_signed(method, f"{url}/k?{name}=", b"").error == (501, "NotImplemented"), (method, name)
+    for target in "?versioning=", "?object-lock=", "/k?retention=", "/k?legal-hold=":
+        assert send_signed("DELETE", url + target, b"").error == (501, "NotImplemented"), target
+        assert send_signed("PUT", url + target, b"").error == (400, "MalformedXML"), target
     for method in "PUT", "DELETE":
-        for query in "invented=1", "partNumber=1", "uploads=", "attributes=", "acl=&tagging=", "tagging=&uploadId=1":
+        for query in (
+            "invented=1",
+            "partNumber=1",
+            "lifecycle=",
+            "uploads=",
+            "attributes=",
+            "acl=&tagging=",
+            "tagging=&uploadId=1",
+        ):
             assert send_signed(method, f"{url}/k?{query}", b"").error == (501, "NotImplemented"), (method, query)
         assert send_signed(method, f"{url}/k?uploadId=", b"").status in (400, 404)
     assert send_signed("POST", url, b"a form").error == (501, "NotImplemented")
@@ -35,7 +46,6 @@ def test_a_header_that_asks_for_a_missing_feature_is_refused(url):
         "grant-read": "id=a",
         "server-side-encryption": "AES256",
         "server-side-encryption-customer-algorithm": "AES256",
-        "object-lock-mode": "COMPLIANCE",
         "storage-class": "GLACIER",
         "checksum-xxhash64": "AAAAAAAAAAA=",
     }.items():

@@ -1,14 +1,18 @@
 """What the catalog's functions take and return."""
 
-from collections.abc import Iterable, Iterator
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from zigzag_common.geometry import Segment
 from zigzag_common.protocol.messages import Address, ChunkRef
 from zigzag_common.segment_code import DEFAULT_PARITIES, FIRST_CHUNK_FORMAT, SegmentCode
+from zigzag_coordinator.catalog.safeguards import UNLOCKED, UNPROTECTED, Lock, Protection
 
 DEFAULT_CONTENT_TYPE = "application/octet-stream"
+NULL_VERSION = "null"  # The id of a version that was written while versioning wasn't enabled.
+OVERLAY_MARK = "."  # In the name of an overlay, it follows the name of the content that it lies over.
 
 # A segment's id is its kind, the id of the run that made it, and its number within that run.
 DATA, BACKUP = "d", "b"
@@ -95,6 +99,11 @@ class Use(NamedTuple):
             for extent in cut_extents([self.extent], first - self.position, last - self.position):
                 yield Use(self.content, first, extent)
 
+    def within(self, start: int, end: int) -> Iterator["Use"]:
+        """What it has of these positions, if anything."""
+        for extent in cut_extents([self.extent], start - self.position, end - self.position):
+            yield Use(self.content, max(start, self.position), extent)
+
     def is_continued_by(self, other: "Use") -> bool:
         in_content = (other.content, other.position) == (self.content, self.end)
         return in_content and other.extent[:2] == (self.extent.segment, self.extent.end)
@@ -108,6 +117,19 @@ def cut_extents(extents: Iterable[Extent], start: int, end: int) -> Iterator[Ext
         if first < last:
             yield Extent(extent.segment, extent.start + first, last - first)
         position += extent.length
+
+
+def overlapping(uses: Sequence[Use], start: int, end: int) -> slice:
+    """Which of one content's uses, in order, have some of these positions."""
+    return slice(
+        bisect_right(uses, start, key=lambda use: use.end), bisect_left(uses, end, key=lambda use: use.position)
+    )
+
+
+def lay_over(uses: list[Use], top: Use) -> None:
+    """Put `top` among one content's uses, in the place of what it covers. They stay in order."""
+    covered = overlapping(uses, top.position, top.end)
+    uses[covered] = sorted([top, *(rest for use in uses[covered] for rest in use.outside(top.position, top.end))])
 
 
 @dataclass(frozen=True, slots=True)
@@ -141,6 +163,8 @@ class Checksum(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class StoredObject:
+    """A version that has bytes."""
+
     key: str
     content: str  # Names its extents. Every PUT gets a new one.
     size: int
@@ -150,6 +174,43 @@ class StoredObject:
     attributes: Attributes
     checksum: Checksum | None = None
     part_count: int | None = None  # If it was put together from parts.
+    version: str = NULL_VERSION
+    place: int = 0  # Among its key's versions, newest first: minus the microsecond at which it was made, or 0.
+    lock: Lock = UNLOCKED
+    retired_at: float | None = None  # When it ceased to be its key's latest version.
+    protection: Protection = field(default=UNPROTECTED, compare=False)  # Its bucket's. A listing leaves it out.
+
+    @property
+    def base_content(self) -> str:
+        """The content that its own lies over, or else its own."""
+        return self.content.partition(OVERLAY_MARK)[0]
+
+    @property
+    def shown_version(self) -> str | None:
+        """A bucket that never had versioning shows none."""
+        return self.version if self.protection.versioning or self.version != NULL_VERSION else None
+
+
+@dataclass(frozen=True, slots=True)
+class DeleteMarker:
+    """A version that says that the object was deleted."""
+
+    key: str
+    modified_at: float
+    version: str = NULL_VERSION
+    place: int = 0
+    retired_at: float | None = None
+
+
+Version = StoredObject | DeleteMarker
+
+
+class VersionedKey(NamedTuple):
+    """A row of `schema.versioned_keys`."""
+
+    first_at: float
+    newest_place: int
+    null_place: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -182,6 +243,7 @@ class Upload:
     attributes: Attributes
     algorithm: str | None  # Of the checksum that each part and the object get.
     composite: bool
+    lock: Lock = UNLOCKED
 
 
 @dataclass(frozen=True, slots=True)
@@ -220,6 +282,7 @@ class Bucket:
     name: str
     created_at: float
     settings: BucketSettings
+    protection: Protection = UNPROTECTED
 
 
 @dataclass(frozen=True, slots=True)

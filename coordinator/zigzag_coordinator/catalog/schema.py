@@ -204,9 +204,16 @@ keys = _table(
     _required("created_at", Double),
 )
 
-buckets = _table("buckets", _key("name"), _required("created_at", Double), _required("settings", Text))  # JSON.
+buckets = _table(
+    "buckets",
+    _key("name"),
+    _required("created_at", Double),
+    _required("settings", Text),  # JSON, as are the next two.
+    Column("protection", Text),  # Null if it has none.
+    Column("lifecycle", Text),
+)
 
-# The current version of each object. Its bytes are the extents of its `content`.
+# The current version of each object, unless that is a delete marker. Its bytes are the extents of its `content`.
 objects = _table(
     "objects",
     _key("bucket"),
@@ -219,7 +226,37 @@ objects = _table(
     _required("attributes", Text),  # JSON.
     Column("checksum", Text),
     Column("part_count", BigInteger),  # Null unless it has rows in `parts`.
+    Column("version", Text, nullable=False, server_default="null"),
+    _number("place", 0),
+    Column("lock", Text),  # JSON.
     Index("objects_by_content", "content"),
+)
+
+# All other versions, each key's newest first. A delete marker has no `content`, nor anything that describes one.
+versions = _table(
+    "versions",
+    _key("bucket"),
+    _key("key", LargeBinary),
+    _key("place", BigInteger),
+    _required("version", Text),
+    _required("modified_at", Double),
+    Column("retired_at", Double),  # Null for a delete marker that is its key's latest version.
+    Column("content", Name),
+    Column("size", BigInteger),
+    *(Column(name, Text) for name in ("etag", "crc64", "attributes", "checksum")),
+    Column("part_count", BigInteger),
+    Column("lock", Text),
+    Index("versions_by_content", "content"),
+)
+
+# Each key that was written since its bucket got versioning, and still has a version. Its row is what writers lock.
+versioned_keys = _table(
+    "versioned_keys",
+    _key("bucket"),
+    _key("key", LargeBinary),
+    _required("first_at", Double),  # When its first version was made.
+    _required("newest_place", BigInteger),  # The lowest that it has given out.
+    _required("null_place", BigInteger),  # Where its null version is, if it has one.
 )
 
 # Where the parts lie in a content that was put together from some.
@@ -243,6 +280,7 @@ uploads = _table(
     _required("attributes", Text),  # JSON.
     Column("algorithm", Text),
     _required("composite", Boolean),
+    Column("lock", Text),  # JSON.
     Index("uploads_by_key", "bucket", "key", "id"),
     Index("uploads_by_age", "touched_at"),
 )

@@ -8,9 +8,11 @@ from zigzag_coordinator.frontends.keyring import Keyring
 from zigzag_coordinator.frontends.metrics import ApiMeter
 from zigzag_coordinator.frontends.siblings import Siblings
 from zigzag_coordinator.objects.copies import Copies
+from zigzag_coordinator.objects.lifecycles import Lifecycles
 from zigzag_coordinator.objects.multipart import Multipart
 from zigzag_coordinator.objects.patch import Patcher
 from zigzag_coordinator.objects.service import ObjectService
+from zigzag_coordinator.objects.versions import Versions
 from zigzag_coordinator.upkeep.admin import Admin
 from zigzag_coordinator.upkeep.integrity.fsck import Fsck
 from zigzag_coordinator.upkeep.reports.status import StatusReporter
@@ -21,6 +23,8 @@ class Backend:
     objects: ObjectService
     multipart: Multipart
     copies: Copies
+    versions: Versions
+    lifecycles: Lifecycles
     patcher: Patcher
     status: StatusReporter
     admin: Admin

@@ -17,7 +17,7 @@ from starlette.responses import Response
 from zigzag_common.errors import InvalidArgumentError, ServiceError
 from zigzag_common.server.bodies import StreamedResponse
 from zigzag_coordinator.catalog.records import StoredObject
-from zigzag_coordinator.errors import InvalidKeyError, InvalidRangeError, NotModifiedError
+from zigzag_coordinator.errors import DeleteMarkerError, InvalidKeyError, InvalidRangeError, NotModifiedError
 from zigzag_coordinator.objects.conditions import ByteRange, Conditions
 from zigzag_coordinator.objects.service import Download
 
@@ -188,6 +188,8 @@ def error_headers(error: ServiceError) -> dict[str, str]:
         return dict(error.headers)
     if isinstance(error, NotModifiedError):
         return {"etag": f'"{error.etag}"'}
+    if isinstance(error, DeleteMarkerError):
+        return NO_STORE | {"allow": "DELETE", "last-modified": formatdate(int(error.modified_at), usegmt=True)}
     if isinstance(error, InvalidRangeError):
         return NO_STORE | {"content-range": f"bytes */{error.size}"}
     return NO_STORE | ({"retry-after": "1"} if error.status == 503 else {})

@@ -11,9 +11,9 @@ from zigzag_coordinator.objects.service import ObjectService
 
 class Action(Enum):
     READ = "read"  # Objects and their listing: all that a public bucket shows.
-    INSPECT = "inspect"  # Settings, tags, unfinished uploads and layouts.
+    INSPECT = "inspect"  # Settings, tags, locks, past versions, unfinished uploads and layouts.
     WRITE = "write to"
-    MANAGE = "manage"  # The cluster, its keys, and which buckets are public.
+    MANAGE = "manage"  # The cluster, its keys, which buckets are public, and getting past locks.
 
 
 _ACTIONS: dict[Permission, frozenset[Action]] = {
@@ -47,5 +47,15 @@ async def authorize(service: ObjectService, key: Key | None, action: Action, buc
     raise AccessDeniedError(f"The key {key.access_key} may not {action.value} {target}.")
 
 
+async def authorize_versions(service: ObjectService, key: Key | None, bucket: str) -> None:
+    """For a reader who names versions. What a public bucket has deleted or overwritten is no longer public."""
+    if not may(key, Action.INSPECT, bucket) and (await service.bucket(bucket)).protection.versioning:
+        await authorize(service, key, Action.INSPECT, bucket)
+
+
+def may(key: Key | None, action: Action, bucket: str) -> bool:
+    return key is not None and allows(key.grant, action, bucket)
+
+
 async def visible_buckets(service: ObjectService, key: Key | None) -> list[Bucket]:
-    return [bucket for bucket in await service.buckets() if key and allows(key.grant, Action.INSPECT, bucket.name)]
+    return [bucket for bucket in await service.buckets() if may(key, Action.INSPECT, bucket.name)]

@@ -57,7 +57,7 @@ class ByteRange:
 
 def require_same_bytes(seen: StoredObject, current: StoredObject) -> None:
     """For a request that looks at an object twice."""
-    if (seen.content, seen.etag) != (current.content, current.etag):
+    if (seen.base_content, seen.etag) != (current.base_content, current.etag):
         raise ObjectReplacedError(current.key)
 
 

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 
 from zigzag_common.errors import InvalidArgumentError
+from zigzag_coordinator.catalog.namespace import past_versions
 from zigzag_coordinator.catalog.records import Attributes
 from zigzag_coordinator.errors import InvalidBucketNameError, InvalidKeyError, InvalidTagError, MetadataTooLargeError
 
@@ -31,8 +32,9 @@ def check_bucket_name(name: str) -> None:
         )
 
 
-def check_names(bucket: str, key: str) -> None:
+def check_names(bucket: str, key: str, version_id: str | None = None) -> None:
     check_bucket_name(bucket)
+    past_versions.check_id(version_id)
     if not 1 <= (size := len(key.encode())) <= MAX_KEY_BYTES:
         raise InvalidKeyError(f"A key has 1 to {MAX_KEY_BYTES:,} bytes of UTF-8, and this one has {size:,}.")
 

@@ -8,6 +8,7 @@ from zigzag_coordinator.catalog.engine.transaction import Transaction
 from zigzag_coordinator.catalog.namespace import objects, part_lists, uploads
 from zigzag_coordinator.catalog.namespace.objects import Guard
 from zigzag_coordinator.catalog.records import Attributes, Extent, StoredObject, Upload, UploadedPart, UploadName
+from zigzag_coordinator.catalog.safeguards import Lock
 from zigzag_coordinator.cluster.editor import Editor
 from zigzag_coordinator.errors import NoSuchUploadError
 from zigzag_coordinator.objects import limits
@@ -21,11 +22,12 @@ class Multipart:
         self._catalog, self._editor, self._service = catalog, editor, service
 
     async def create(
-        self, bucket: str, key: str, attributes: Attributes, algorithm: str | None, composite: bool
+        self, bucket: str, key: str, attributes: Attributes, algorithm: str | None, composite: bool, lock: Lock
     ) -> Upload:
         limits.check_names(bucket, key)
         limits.check_attributes(attributes)
-        return await self._editor.edit([], uploads.create, bucket, key, attributes, algorithm, composite)
+        await self._service.check_lock(bucket, lock)
+        return await self._editor.edit([], uploads.create, bucket, key, attributes, algorithm, composite, lock)
 
     async def get(self, name: UploadName) -> Upload:
         return await self._catalog.read(uploads.get, name)
@@ -68,4 +70,4 @@ def complete(tx: Transaction, name: UploadName, manifest: Manifest, guard: Guard
     guard(old)
     uploads.finish(tx, name, assembly.chosen)
     part_lists.create(tx, assembly.stored.content, assembly.parts)
-    return objects.save(tx, name.bucket, old, assembly.stored)
+    return objects.save(tx, name.bucket, old, assembly.stored, upload.lock)

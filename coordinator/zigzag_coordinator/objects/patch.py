@@ -20,7 +20,7 @@ from zigzag_common.errors import EntityTooLargeError
 from zigzag_common.runtime.range_turns import RangeTurns
 from zigzag_coordinator.catalog.catalog import Catalog
 from zigzag_coordinator.catalog.engine.transaction import Transaction
-from zigzag_coordinator.catalog.namespace import contents, objects, patches
+from zigzag_coordinator.catalog.namespace import contents, objects
 from zigzag_coordinator.catalog.namespace.objects import Guard
 from zigzag_coordinator.catalog.records import Extent, ObjectName, StoredObject
 from zigzag_coordinator.cluster.own_run import Run
@@ -185,7 +185,6 @@ class _Edit:
             and contents.read(tx.connection, old.content, offset, offset + length) != replaced.extents
         ):
             raise _OverlapError
-        patches.splice(tx, old.content, old.size, offset, parts)
         stored = replace(
             old,
             size=max(old.size, offset + length),
@@ -195,7 +194,7 @@ class _Edit:
             checksum=None,  # Only a CRC can be brought up to date without reading everything.
             part_count=None,
         )
-        return Patched(objects.save(tx, self._bucket, old, stored), offset)
+        return Patched(objects.patch(tx, self._bucket, old, stored, offset, parts), offset)
 
 
 async def _then(body: AsyncIterator[Buffer], at_end: Callable[[int], Awaitable[None]]) -> AsyncIterator[Buffer]:

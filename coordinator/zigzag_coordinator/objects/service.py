@@ -5,12 +5,22 @@ import time
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Sequence
 from contextlib import ExitStack, aclosing
 from dataclasses import dataclass
+from functools import partial
 
 from zigzag_codec import Buffer
 from zigzag_common.errors import ServiceError
-from zigzag_coordinator.catalog.catalog import Catalog, waiting_at_most
+from zigzag_coordinator.catalog.catalog import Catalog
 from zigzag_coordinator.catalog.engine.transaction import Transaction
-from zigzag_coordinator.catalog.namespace import buckets, claims, listing, objects, uploads
+from zigzag_coordinator.catalog.namespace import (
+    buckets,
+    deletions,
+    listing,
+    lock_rules,
+    objects,
+    protections,
+    uploads,
+)
+from zigzag_coordinator.catalog.namespace.deletions import Deletion
 from zigzag_coordinator.catalog.namespace.objects import PLACEMENTS_AT_ONCE, Choice, Guard, Located
 from zigzag_coordinator.catalog.placement import segments
 from zigzag_coordinator.catalog.records import (
@@ -22,10 +32,11 @@ from zigzag_coordinator.catalog.records import (
     Part,
     PlacedSegment,
     StoredObject,
+    Version,
 )
+from zigzag_coordinator.catalog.safeguards import UNLOCKED, Lock
 from zigzag_coordinator.cluster.editor import Editor
 from zigzag_coordinator.cluster.own_run import Run
-from zigzag_coordinator.errors import BusyError
 from zigzag_coordinator.objects import limits
 from zigzag_coordinator.objects.compute import compute
 from zigzag_coordinator.objects.digests import Digests
@@ -33,7 +44,6 @@ from zigzag_coordinator.objects.reading.reader import Reader
 from zigzag_coordinator.objects.writing.packer import MIDDLING_OBJECT_BYTES, SMALL_OBJECT_BYTES, Packer
 from zigzag_coordinator.objects.writing.writer import Commit, T, Writer, chain, take_head
 
-_BUSY_KEYS_PATIENCE_S = 10  # For all the keys of one request that others are writing.
 _MIDDLING_ALONE = 4  # Uploads at once. Among so few, gathering a body for a pack would cost a copy and save nothing.
 
 
@@ -69,17 +79,17 @@ class ObjectService:
     async def bucket(self, name: str) -> Bucket:
         return await self._catalog.read(buckets.get, name)
 
-    async def create_bucket(self, name: str, region: str = "") -> tuple[Bucket, bool]:
+    async def create_bucket(self, name: str, region: str = "", locking: bool = False) -> tuple[Bucket, bool]:
         """The bucket, and whether it is new."""
         limits.check_bucket_name(name)
-        return await self._editor.edit([], buckets.create, name, region)
+        return await self._editor.edit([], protections.create_with_locking if locking else buckets.create, name, region)
 
     async def configure_bucket(self, name: str, change: Callable[[BucketSettings], BucketSettings]) -> Bucket:
         limits.check_bucket_name(name)
         return await self._editor.edit([], buckets.configure, name, change)
 
     async def delete_bucket(self, name: str) -> None:
-        """Delete a bucket that has no objects. Its unfinished uploads go with it."""
+        """Delete a bucket that has no objects and no versions. Its unfinished uploads go with it."""
         limits.check_bucket_name(name)
 
         def delete(tx: Transaction) -> bool:
@@ -101,20 +111,37 @@ class ObjectService:
         attributes: Attributes,
         digests: Digests,
         guard: Guard,
+        lock: Lock = UNLOCKED,
     ) -> StoredObject:
         """Store an object, and return once it is durable. `guard` is asked in the transaction that commits it."""
         limits.check_names(bucket, key)
         limits.check_attributes(attributes)
+        await self.check_lock(bucket, lock)
         if size_hint is None or size_hint > SMALL_OBJECT_BYTES:  # Spare the client an upload that is bound to fail.
             guard(await self._catalog.look_up(objects.find, bucket, key))
 
         def commit(tx: Transaction, extents: list[Extent]) -> StoredObject:
             etag, crc64, checksum = digests.etag, digests.crc64, digests.checksum
             return objects.put(
-                tx, bucket, key, extents, etag=etag, crc64=crc64, checksum=checksum, attributes=attributes, guard=guard
+                tx,
+                bucket,
+                key,
+                extents,
+                etag=etag,
+                crc64=crc64,
+                checksum=checksum,
+                attributes=attributes,
+                guard=guard,
+                lock=lock,
             )
 
         return await self.store(body, size_hint, digests, commit, [ObjectName(bucket, key)])
+
+    async def check_lock(self, bucket: str, lock: Lock) -> None:
+        """Of a version that is yet to be written."""
+        if lock != UNLOCKED:
+            lock_rules.require_locking(bucket, (await self.bucket(bucket)).protection)
+            lock_rules.check_retention(lock.retention, time.time())
 
     async def store(
         self,
@@ -150,65 +177,59 @@ class ObjectService:
         async with aclosing(self._writer.intake.spool(body)) as spooled:
             return await write_alone(spooled)
 
-    async def stat(self, bucket: str, key: str) -> StoredObject:
-        limits.check_names(bucket, key)
-        return await self._catalog.look_up(objects.get, bucket, key)
+    async def stat(self, bucket: str, key: str, version_id: str | None = None) -> StoredObject:
+        limits.check_names(bucket, key, version_id)
+        return await self._catalog.look_up(objects.get, bucket, key, version_id)
 
-    async def parts(self, bucket: str, key: str, after: int, limit: int) -> tuple[StoredObject, list[Part]]:
+    async def parts(
+        self, bucket: str, key: str, after: int, limit: int, version_id: str | None = None
+    ) -> tuple[StoredObject, list[Part]]:
         """An object, and some of the parts that it was put together from."""
-        limits.check_names(bucket, key)
-        return await self._catalog.read(objects.get_with_parts, bucket, key, after, min(limit, limits.MAX_PAGE))
+        limits.check_names(bucket, key, version_id)
+        limit = min(limit, limits.MAX_PAGE)
+        return await self._catalog.read(objects.get_with_parts, bucket, key, after, limit, version_id)
 
-    async def get(self, bucket: str, key: str, choose: Choice) -> Download:
+    async def get(self, bucket: str, key: str, choose: Choice, version_id: str | None = None) -> Download:
         """Begin to read the bytes that `choose` picks. They stay readable, whatever then happens to the object."""
-        limits.check_names(bucket, key)
+        limits.check_names(bucket, key, version_id)
         with ExitStack() as stack:
             hold = stack.enter_context(self._run.holding())
-            located = await self._catalog.look_up(objects.locate, bucket, key, choose)
+            located = await self._catalog.look_up(objects.locate, bucket, key, choose, version_id)
             hold.segments = objects.segments_of(located.extents)
             pieces = self._read(located, stack.pop_all())
         return Download(located.stored, located.span, await anext(pieces, b""), pieces)
 
-    async def delete(self, bucket: str, key: str, guard: Guard) -> None:
-        limits.check_names(bucket, key)
-        await self._editor.edit([ObjectName(bucket, key)], objects.delete, bucket, key, guard)
+    async def delete(self, bucket: str, deletion: Deletion) -> Version | None:
+        """Returns the version that it removed by its id, or the delete marker that it added."""
+        limits.check_names(bucket, deletion.key, deletion.version_id)
+        return await self._editor.edit([ObjectName(bucket, deletion.key)], deletions.delete, bucket, deletion)
 
-    async def delete_many(self, bucket: str, guarded: Sequence[tuple[str, Guard]]) -> list[ServiceError | None]:
-        """Delete several keys in one transaction. Each that is refused gets its reason, and stops no other."""
+    async def delete_many(self, bucket: str, wanted: Sequence[Deletion]) -> list[Version | ServiceError | None]:
+        """Each that is refused gets its reason, and stops no other."""
 
-        def delete_one(tx: Transaction, key: str, guard: Guard) -> None:
-            limits.check_names(bucket, key)
-            objects.delete(tx, bucket, key, guard)
+        def delete(deletion: Deletion, tx: Transaction) -> Version | None:
+            limits.check_names(bucket, deletion.key, deletion.version_id)
+            return deletions.delete(tx, bucket, deletion)
 
-        def delete_each(tx: Transaction) -> list[ServiceError | None]:
-            claims.of_bucket(tx, bucket)
-            return [tx.attempt(delete_one, key, guard) for key, guard in guarded]
+        return await self._editor.edit_each(bucket, [(each.key, partial(delete, each)) for each in wanted])
 
-        names = [ObjectName(bucket, key) for key, _ in guarded]
-        outcomes = await self._editor.edit(names, delete_each)
-        deadline = time.monotonic() + _BUSY_KEYS_PATIENCE_S
-        for number in [number for number, outcome in enumerate(outcomes) if isinstance(outcome, BusyError)]:
-            try:
-                with waiting_at_most(deadline - time.monotonic()):
-                    await self._editor.edit([names[number]], delete_one, *guarded[number])
-                outcomes[number] = None
-            except ServiceError as refusal:
-                outcomes[number] = refusal
-        return outcomes
-
-    async def set_tags(self, bucket: str, key: str, tags: dict[str, str]) -> None:
-        limits.check_names(bucket, key)
+    async def set_tags(
+        self, bucket: str, key: str, tags: dict[str, str], version_id: str | None = None
+    ) -> StoredObject:
+        limits.check_names(bucket, key, version_id)
         limits.check_tags(tags, limits.MAX_OBJECT_TAGS)
-        await self._editor.edit([ObjectName(bucket, key)], objects.set_tags, bucket, key, tags)
+        return await self._editor.edit([ObjectName(bucket, key)], objects.set_tags, bucket, key, tags, version_id)
 
     async def page(self, bucket: str, prefix: str, delimiter: str, after: str, limit: int) -> listing.Page:
         limits.check_bucket_name(bucket)
         return await self._catalog.read(listing.page, bucket, prefix, delimiter, after, min(limit, limits.MAX_PAGE))
 
-    async def layout(self, bucket: str, key: str) -> list[tuple[Extent, PlacedSegment]]:
-        limits.check_names(bucket, key)
+    async def layout(self, bucket: str, key: str, version_id: str | None = None) -> list[tuple[Extent, PlacedSegment]]:
+        limits.check_names(bucket, key, version_id)
         with self._run.holding():
-            located = await self._catalog.read(objects.locate, bucket, key, lambda stored: range(stored.size))
+            located = await self._catalog.read(
+                objects.locate, bucket, key, lambda stored: range(stored.size), version_id
+            )
             placements, ids = located.placements, objects.segments_of(located.extents)
             for start in range(len(placements), len(ids), PLACEMENTS_AT_ONCE):
                 placements |= await self._catalog.read(segments.find, ids[start : start + PLACEMENTS_AT_ONCE])

@@ -7,7 +7,7 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, closing, contextmanager, suppress
 from dataclasses import asdict, replace
-from itertools import count
+from itertools import count, groupby
 
 import psycopg
 import pytest
@@ -34,9 +34,18 @@ from zigzag_coordinator.catalog.catalog import Catalog
 from zigzag_coordinator.catalog.coordination import cluster_row, coordinator_runs
 from zigzag_coordinator.catalog.engine import journal, outbox, postgres, unbooked
 from zigzag_coordinator.catalog.engine.database import Database
-from zigzag_coordinator.catalog.namespace import buckets, contents, listing, objects, patches, uploads
+from zigzag_coordinator.catalog.namespace import (
+    buckets,
+    contents,
+    deletions,
+    listing,
+    objects,
+    protections,
+    uploads,
+)
+from zigzag_coordinator.catalog.namespace.deletions import Deletion
 from zigzag_coordinator.catalog.placement import nodes, repair_queue, segments
-from zigzag_coordinator.catalog.records import Attributes, Extent, ObjectName
+from zigzag_coordinator.catalog.records import Attributes, Extent, ObjectName, StoredObject
 from zigzag_coordinator.catalog.upkeep import garbage
 from zigzag_coordinator.cluster.own_run import Report
 from zigzag_coordinator.cluster.state import _exchange
@@ -44,7 +53,10 @@ from zigzag_coordinator.errors import (
     BucketNotEmptyError,
     BusyError,
     CatalogUnavailableError,
+    DeleteMarkerError,
+    InvalidBucketStateError,
     NoSuchKeyError,
+    NoSuchVersionError,
     PreconditionFailedError,
     RunClosedError,
     StaleCatalogError,
@@ -190,6 +202,52 @@ def test_the_source_of_a_copy_is_neither_deleted_nor_compacted_under_it(shared):
             write(shared, contents.claim_uses, [segment])
 
 
+@pytest.mark.parametrize("state", ["new", "present", "deleted"])
+@pytest.mark.parametrize("first", [put, delete])
+def test_two_writes_to_a_versioned_key_never_commit_side_by_side(shared, state, first):
+    edit(shared, protections.set_versioning, BUCKET, "enabled")
+    for move in {"new": [], "present": [put], "deleted": [put, delete]}[state]:
+        edit(shared, move, "key")
+    with stalled(shared, lambda tx: first(tx, "key")):
+        for second in put, delete:
+            with pytest.raises(BusyError):
+                edit(shared, second, "key")
+        edit(shared, put, "other")
+
+
+def test_a_past_version_is_not_compacted_under_a_write_to_its_key(shared):
+    edit(shared, protections.set_versioning, BUCKET, "enabled")
+    segment = edit(shared, store, 0, "key")
+    edit(shared, delete, "key")
+    with stalled(shared, lambda tx: objects.claim_version(tx, BUCKET, "key", None)), pytest.raises(BusyError):
+        write(shared, contents.claim_uses, [segment])
+    assert write(shared, contents.claim_uses, [segment])
+
+
+def test_versioning_begins_only_between_writes_and_holds_for_the_next(shared):
+    with stalled(shared, lambda tx: put(tx, "key")), pytest.raises(BusyError):
+        edit(shared, protections.set_versioning, BUCKET, "enabled")
+    *_, stored = edit(
+        shared, lambda tx: [put(tx, "key"), protections.set_versioning(tx, BUCKET, "enabled"), put(tx, "key")]
+    )
+    assert [row.version for row in rows(shared, schema.versions)] == ["null"] != [stored.version]
+
+
+def test_an_earlier_release_and_versions_keep_each_other_out(shared):
+    def open_earlier_run(run):
+        book(shared)
+        with shared.exclusive() as connection:
+            connection.execute(schema.runs.insert(), asdict(coordinator_runs.RunRecord(run, False, 0, 0, 0, 0)))
+
+    open_earlier_run("c" * 11)
+    with pytest.raises(InvalidBucketStateError, match="Upgrade or stop it"):
+        edit(shared, protections.set_versioning, BUCKET, "enabled")
+    write(shared, coordinator_runs.close, "c" * 11)
+    edit(shared, protections.set_versioning, BUCKET, "enabled")
+    with pytest.raises(CatalogUnavailableError, match="Upgrade this coordinator"):
+        open_earlier_run("d" * 11)
+
+
 def test_a_lost_commit_is_noticed_even_before_it_is_booked(shared, postgres_url):
     edit(shared, store, 0, "kept")
     with psycopg.connect(postgres_url, autocommit=True) as connection:
@@ -261,14 +319,15 @@ class Racer:
 
     KEYS = tuple("abcdef")
 
-    def __init__(self, catalog, seed):
+    def __init__(self, catalog, seed, has_versions):
         self._catalog, self._random, self._numbers = catalog, random.Random(seed), count()
-        self.increments = 0
+        self._has_versions, self.increments = has_versions, 0
 
     async def play(self, rounds):
         moves = self.pack, self.increment, self.delete, self.copy, self.patch, self.compact, self._catalog.book
+        moves += (self.remove, self.patch) if self._has_versions else ()
         for _ in range(rounds):
-            with suppress(NoSuchKeyError, PreconditionFailedError):
+            with suppress(NoSuchKeyError, NoSuchVersionError, DeleteMarkerError, PreconditionFailedError):
                 await self._random.choice(moves)()
 
     async def pack(self):
@@ -290,9 +349,21 @@ class Racer:
 
     async def copy(self):
         source, key = self._random.choices(self.KEYS, k=2)
+        version_id = await self._some_version(source)
         await self._edit(
-            [key], lambda tx: objects.copy(tx, objects.claim_source(tx, BUCKET, source), BUCKET, key, lambda _: None)
+            [key],
+            lambda tx: objects.copy(
+                tx, objects.claim_source(tx, BUCKET, source, version_id), BUCKET, key, lambda _: None
+            ),
         )
+
+    async def remove(self):
+        deletion = Deletion(key := self._random.choice(self.KEYS), await self._some_version(key))
+        await self._edit([key], deletions.delete, BUCKET, deletion)
+
+    async def _some_version(self, key):
+        page = await self._catalog.read(listing.version_page, BUCKET, key, "", ("", None), 3, True)
+        return self._random.choice(page.versions).version if page.versions and self._has_versions else None
 
     async def patch(self):
         key, placed = self._random.choice(self.KEYS), planned(next(self._numbers), run=self._catalog.run)
@@ -300,8 +371,7 @@ class Racer:
         def splice(tx):
             with segments.adding(tx, [placed]):
                 old = objects.claim_existing(tx, BUCKET, key)
-                patches.splice(tx, old.content, old.size, 3, [Extent(placed.segment.id, 0, 4)])
-                objects.save(tx, BUCKET, old, replace(old, modified_at=tx.now))
+                objects.patch(tx, BUCKET, old, replace(old, modified_at=tx.now), 3, [Extent(placed.segment.id, 0, 4)])
 
         await self._edit([key], splice)
 
@@ -323,7 +393,12 @@ class Racer:
         await self._catalog.edit([ObjectName(BUCKET, key) for key in keys], operation, *arguments, **keywords)
 
 
-def test_racing_coordinators_keep_conditions_counts_and_the_journal_exact(shared, postgres_url, tmp_path, monkeypatch):
+@pytest.mark.parametrize("has_versions", [False, True])
+def test_racing_coordinators_keep_conditions_counts_and_the_journal_exact(
+    shared, postgres_url, tmp_path, monkeypatch, has_versions
+):
+    if has_versions:
+        edit(shared, protections.set_versioning, BUCKET, "enabled")
     monkeypatch.setattr(snapshots, "_PAGE_ROWS", 8)
     monkeypatch.setattr("zigzag_coordinator.catalog.engine.lane.WAIT_S", 120)
     tables, lines = schema.metadata.tables, []
@@ -344,7 +419,7 @@ def test_racing_coordinators_keep_conditions_counts_and_the_journal_exact(shared
             for number, catalog in enumerate(catalogs):
                 await catalog.write(coordinator_runs.begin, f"{number:011}", False)
                 catalog.run = f"{number:011}"
-            racers = [Racer(catalog, seed) for seed, catalog in enumerate(catalogs)]
+            racers = [Racer(catalog, seed, has_versions) for seed, catalog in enumerate(catalogs)]
             await asyncio.gather(*(racer.play(8) for racer in racers * 3))
             first, *_ = await asyncio.gather(take_snapshot(catalogs[0]), *(racer.play(20) for racer in racers * 3))
             await catalogs[0].book()
@@ -357,7 +432,11 @@ def test_racing_coordinators_keep_conditions_counts_and_the_journal_exact(shared
         used[row.segment] += row.length
         sizes[row.content] += row.length
     assert +Counter(live_bytes(shared)) == used
-    assert sizes == +Counter({row.content: row.size for row in rows(shared, schema.objects)})
+    versions = read(shared, listing.version_page, BUCKET, "", "", ("", None), 10_000).versions
+    for _, ages in groupby(versions, lambda version: version.key):
+        assert [age for age, version in enumerate(ages) if version.retired_at is None] == [0]
+    owners = [version for version in versions if isinstance(version, StoredObject)]
+    assert sizes == +Counter({each.content: each.size if each.content == each.base_content else 4 for each in owners})
     assert read(shared, cluster_row.get).segments == len(used)
     assert sum(node.chunks for node in read(shared, nodes.present)) == len(rows(shared, schema.chunks))
 
@@ -376,5 +455,7 @@ def test_racing_coordinators_keep_conditions_counts_and_the_journal_exact(shared
                     journal.replay(connection, line, tables)
                 for entry in later:
                     journal.replay(connection, entry.changes, tables, again=bool(start))
-            for table in schema.objects, schema.extents, schema.segments, schema.chunks, schema.folds:
+            for table in map(
+                tables.get, ["objects", "versions", "versioned_keys", "extents", "segments", "chunks", "folds"]
+            ):
                 assert rows(copy, table) == rows(shared, table), f"{table.name}, from the {name}"

@@ -25,7 +25,8 @@ HOLDER_PATIENCE_S = 5  # For the next word from a writer.
 ROW_PATIENCE_MS = 200  # For a row that another transaction is about to commit.
 LOCK_PATIENCE_S = 8
 
-_RACES = "objects_pkey", "upload_parts_pkey"  # A row that isn't there can't be locked, so the second insert fails.
+# A row that isn't there can't be locked, so the second insert fails.
+_RACES = "objects_pkey", "versioned_keys_pkey", "versions_pkey", "upload_parts_pkey"
 
 _DEFAULTS = {
     "application_name": "zigzag",
@@ -155,6 +156,10 @@ def lock_of_run(run: str) -> str:
 
 def try_lock(name: str, shared: bool) -> Statement:
     return f"SELECT pg_try_advisory_xact_lock{'_shared' if shared else ''}({_lock_number(name)})", {}
+
+
+def queue_for_lock(name: str) -> Statement:
+    return f"SELECT pg_advisory_xact_lock({_lock_number(name)})", {}
 
 
 @contextmanager

@@ -67,6 +67,11 @@ class Transaction:
         if self.is_shared and not outbox.send(self.connection, [postgres.try_lock(name, shared)])[0].rows[0][0]:
             raise BusyError
 
+    def queue_for_lock(self, name: str) -> None:
+        """`lock`, for a name that others share all the time. It keeps new ones out, and waits a moment for the rest."""
+        if self.is_shared:
+            outbox.send(self.connection, [postgres.queue_for_lock(name)])
+
     def insert(self, table: Table, *rows: Row) -> None:
         if rows:
             self.apply(_insert(table), *rows)

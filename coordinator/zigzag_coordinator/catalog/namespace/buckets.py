@@ -11,12 +11,14 @@ from sqlalchemy import Connection, bindparam, select
 from zigzag_coordinator.catalog.engine.prepared import Prepared
 from zigzag_coordinator.catalog.engine.transaction import Transaction
 from zigzag_coordinator.catalog.namespace import claims
+from zigzag_coordinator.catalog.namespace.rows import protection_from_json
 from zigzag_coordinator.catalog.records import Bucket, BucketSettings
-from zigzag_coordinator.catalog.schema import buckets, objects
+from zigzag_coordinator.catalog.schema import buckets, objects, versions
 from zigzag_coordinator.errors import BucketNotEmptyError, NoSuchBucketError
 
 _SETTINGS = TypeAdapter(BucketSettings)
-_GET = Prepared(select(buckets).where(buckets.c.name == bindparam("name")))
+_ROWS = select(buckets.c.name, buckets.c.created_at, buckets.c.settings, buckets.c.protection)
+_GET = Prepared(_ROWS.where(buckets.c.name == bindparam("name")))
 
 
 def get(connection: Connection, name: str) -> Bucket:
@@ -32,7 +34,7 @@ def require(connection: Connection, name: str) -> Sequence[Any]:
 
 
 def every(connection: Connection) -> list[Bucket]:
-    return [_from_row(*row) for row in connection.execute(select(buckets).order_by(buckets.c.name))]
+    return [_from_row(*row) for row in connection.execute(_ROWS.order_by(buckets.c.name))]
 
 
 def create(tx: Transaction, name: str, region: str = "") -> tuple[Bucket, bool]:
@@ -57,6 +59,14 @@ def configure(tx: Transaction, name: str, change: Callable[[BucketSettings], Buc
     return replace(bucket, settings=settings)
 
 
+def claim_whole(tx: Transaction, name: str) -> Bucket:
+    """Keep all others out of a bucket, so that none writes by a protection that is about to change."""
+    require(tx.connection, name)
+    _lock_row(tx, name)
+    claims.of_whole_bucket(tx, name, in_use=True)
+    return get(tx.connection, name)
+
+
 def claim_empty(tx: Transaction, name: str) -> None:
     """Keep all others out of a bucket that is to be deleted. One that is in use is refused without disturbing them."""
     _require_empty(tx.connection, name)
@@ -75,14 +85,16 @@ def _require_empty(connection: Connection, name: str) -> None:
     require(connection, name)
     if connection.execute(select(objects.c.key).where(objects.c.bucket == name).limit(1)).first():
         raise BucketNotEmptyError(f"Bucket {name!r} still holds objects. Delete them first.")
+    if connection.execute(select(versions.c.key).where(versions.c.bucket == name).limit(1)).first():
+        raise BucketNotEmptyError(f"Bucket {name!r} still holds past versions or delete markers. Delete them first.")
 
 
 def _lock_row(tx: Transaction, name: str) -> None:
     tx.lock(f"bucket {name}")
 
 
-def _from_row(name: str, created_at: float, settings: str) -> Bucket:
-    return Bucket(name, created_at, _SETTINGS.validate_json(settings))
+def _from_row(name: str, created_at: float, settings: str, protection: str | None) -> Bucket:
+    return Bucket(name, created_at, _SETTINGS.validate_json(settings), protection_from_json(protection))
 
 
 def _to_json(settings: BucketSettings) -> str:

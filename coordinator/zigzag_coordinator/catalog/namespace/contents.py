@@ -1,4 +1,4 @@
-"""Contents: ordered lists of extents. An object points at one, and so does each part of an upload.
+"""Contents: ordered lists of extents. A version points at one, and so does each part of an upload.
 
 Invariant: once booked, a segment's live bytes are the sum of the lengths of its extents.
 Every change of extents goes through here.
@@ -81,22 +81,26 @@ def claim_uses(tx: Transaction, segment_ids: Collection[str]) -> list[Use]:
 
 def rewrite(tx: Transaction, old: Collection[Use], new: Iterable[Use]) -> None:
     """Replace some extents with others. Those of `new` that continue one another become one."""
-    joined: list[Use] = []
-    for use in sorted(new):
-        if joined and joined[-1].is_continued_by(use):
-            last = joined.pop()
-            use = last._replace(extent=last.extent._replace(length=last.extent.length + use.extent.length))
-        joined.append(use)
-    used = Counter[str]()
-    for use in [*old, *joined]:
+    new, used = joined(sorted(new)), Counter[str]()
+    for use in [*old, *new]:
         claims.pop_only_extent(tx, use.content)
     for use in old:
         tx.delete(extents, content=use.content, position=use.position)
         used[use.extent.segment] -= use.extent.length
-    for use in joined:
+    for use in new:
         used[use.extent.segment] += use.extent.length
-    tx.insert(extents, *({"content": use.content, "position": use.position, **use.extent._asdict()} for use in joined))
+    tx.insert(extents, *({"content": use.content, "position": use.position, **use.extent._asdict()} for use in new))
     segments.reference(tx, used)
+
+
+def joined(ordered: Iterable[Use]) -> list[Use]:
+    uses: list[Use] = []
+    for use in ordered:
+        if uses and uses[-1].is_continued_by(use):
+            last = uses.pop()
+            use = last._replace(extent=last.extent._replace(length=last.extent.length + use.extent.length))
+        uses.append(use)
+    return uses
 
 
 def _insert(tx: Transaction, content: str, parts: Iterable[Extent]) -> Counter[str]:

@@ -1,47 +1,18 @@
-"""Listing a bucket in UTF-8 byte order. A page costs the same however many keys its common prefixes hide."""
+"""A page of a bucket's objects, or of all their versions."""
 
-from collections.abc import Iterator
+import heapq
 from dataclasses import dataclass
-from itertools import islice
-from typing import cast
+from itertools import groupby, islice
 
-from sqlalchemy import Connection, Executable, Integer, bindparam, select, text
+from sqlalchemy import Connection
 
-from zigzag_coordinator.catalog.engine import outbox
-from zigzag_coordinator.catalog.namespace import buckets
-from zigzag_coordinator.catalog.namespace.claims import COLUMNS
-from zigzag_coordinator.catalog.namespace.objects import from_row
-from zigzag_coordinator.catalog.records import StoredObject
-from zigzag_coordinator.catalog.schema import objects
+from zigzag_coordinator.catalog.engine.database import snapshot
+from zigzag_coordinator.catalog.namespace import buckets, past_versions, rows
+from zigzag_coordinator.catalog.namespace.walks import Walk
+from zigzag_coordinator.catalog.records import StoredObject, Version
+from zigzag_coordinator.catalog.safeguards import Protection
 
-PAST = b"\xff"  # No UTF-8 holds this byte, so prefix + PAST sorts just after every key with that prefix.
-_FIRST_BATCH = 8
-_ROWS = (
-    select(*COLUMNS)
-    .where(
-        objects.c.bucket == bindparam("bucket"), objects.c.key >= bindparam("low"), objects.c.key < bindparam("high")
-    )
-    .order_by(objects.c.key)
-    .limit(bindparam("count"))
-)
-
-# The same rows without those that a common prefix hides: PostgreSQL skips them itself, which saves a trip for each.
-_NAMES = ", ".join(column.name for column in COLUMNS)
-_FIRST_FROM = (
-    f"SELECT {_NAMES} FROM objects WHERE bucket = :bucket AND key >= {{}} AND key < :high ORDER BY key LIMIT 1"
-)
-_CUT = "position(:delimiter IN substring(walk.key FROM :skip + 1))"
-_BEYOND = f"""
-    CASE {_CUT} WHEN 0 THEN walk.key || decode('00', 'hex')
-    ELSE substring(walk.key FOR :skip + {_CUT} + length(:delimiter) - 1) || decode('ff', 'hex') END
-"""
-_SKIPPING_ROWS = text(f"""
-    WITH RECURSIVE walk AS (
-        ({_FIRST_FROM.format(":low")})
-        UNION ALL SELECT next.* FROM walk, LATERAL ({_FIRST_FROM.format(_BEYOND)}) AS next
-    )
-    SELECT * FROM (SELECT * FROM walk LIMIT :count) AS found ORDER BY key
-""").bindparams(bindparam("skip", type_=Integer))
+_OBJECTS, _PAST_VERSIONS = Walk(rows.OBJECT_COLUMNS, rows.to_object), Walk(rows.VERSION_COLUMNS, rows.to_version)
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,8 +22,16 @@ class Page:
     next: str | None  # The last key or prefix of this page, if more follow.
 
 
+@dataclass(frozen=True, slots=True)
+class VersionPage:
+    protection: Protection
+    versions: list[Version]  # By key, and each key's newest first.
+    prefixes: list[str]
+    next: tuple[str, str | None] | None  # The last key and version id, or prefix, of this page, if more follow.
+
+
 def page(connection: Connection, bucket: str, prefix: str, delimiter: str, after: str, limit: int) -> Page:
-    walk = _walk(connection, bucket, prefix.encode(), delimiter.encode(), after.encode(), limit + 1)
+    walk = _OBJECTS.entries(connection, bucket, prefix, delimiter, after, None, limit + 1)
     entries = list(islice(walk, limit))
     if not entries:
         buckets.require(connection, bucket)
@@ -60,34 +39,46 @@ def page(connection: Connection, bucket: str, prefix: str, delimiter: str, after
     return Page(
         [entry for entry in entries if isinstance(entry, StoredObject)],
         [entry for entry in entries if isinstance(entry, str)],
-        (entries[-1] if isinstance(entries[-1], str) else entries[-1].key) if more else None,
+        _order(entries[-1])[0] if more else None,
     )
 
 
-def _walk(
-    connection: Connection, bucket: str, prefix: bytes, delimiter: bytes, after: bytes, most: int
-) -> Iterator[StoredObject | str]:
-    """The objects and common prefixes that sort after `after`."""
-    low, count, query = max(prefix, after + b"\0"), _FIRST_BATCH if delimiter else most, cast(Executable, _ROWS)
-    where: dict[str, object] = {"bucket": bucket, "high": prefix + PAST}
-    if delimiter and outbox.is_remote(connection):
-        query, count = _SKIPPING_ROWS, most + 1  # The first may be the prefix that ended the last page.
-        where |= {"delimiter": delimiter, "skip": len(prefix)}
-    while "\0" not in bucket:
-        rows = connection.execute(query, where | {"low": low, "count": count}).all()
-        hidden = 0
-        for row in rows:
-            key = row[0]
-            if key < low:
-                hidden += 1
-            elif delimiter and (cut := key.find(delimiter, len(prefix))) >= 0:
-                common = key[: cut + len(delimiter)]
-                low = common + PAST
-                if common > after:
-                    yield common.decode()
-            else:
-                low = key + b"\0"
-                yield from_row(row)
-        if len(rows) < count:
-            return
-        count = _FIRST_BATCH if 2 * hidden > count else min(2 * count, most)  # Take less while most is skipped.
+def version_page(
+    connection: Connection,
+    bucket: str,
+    prefix: str,
+    delimiter: str,
+    after: tuple[str, str | None],
+    limit: int,
+    whole_key: bool = False,
+) -> VersionPage:
+    """`after` is a key, and one of its version ids, or None to pass over all its versions."""
+    key, version_id = after
+    with snapshot(connection):
+        protection = buckets.get(connection, bucket).protection
+        place = None if version_id is None else past_versions.place_of(connection, bucket, key, version_id)
+        found = versions_after(connection, bucket, prefix, delimiter, key, place, limit + 1)
+    if whole_key:  # It sorts before every longer one.
+        found = [entry for entry in found if _order(entry)[0] == prefix]
+    entries, following = found[:limit], None
+    if entries and len(found) > limit:
+        following = (last, None) if isinstance(last := entries[-1], str) else (last.key, last.version)
+    return VersionPage(
+        protection,
+        [entry for entry in entries if not isinstance(entry, str)],
+        [entry for entry in entries if isinstance(entry, str)],
+        following,
+    )
+
+
+def versions_after(
+    connection: Connection, bucket: str, prefix: str, delimiter: str, key: str, place: int | None, count: int
+) -> list[Version | str]:
+    """Within a snapshot."""
+    where = connection, bucket, prefix, delimiter, key, place, count
+    merged = heapq.merge(_PAST_VERSIONS.entries(*where), _OBJECTS.entries(*where), key=_order)
+    return [next(same) for _, same in islice(groupby(merged, _order), count)]  # Both may give a prefix.
+
+
+def _order(entry: Version | str) -> tuple[str, int]:
+    return (entry, past_versions.NEWEST) if isinstance(entry, str) else (entry.key, entry.place)

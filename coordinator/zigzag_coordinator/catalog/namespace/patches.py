@@ -4,13 +4,13 @@ No segment changes, so copies of the object and running reads keep the bytes tha
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 
 from sqlalchemy import Connection, select, tuple_
 
 from zigzag_coordinator.catalog.engine.transaction import Transaction
 from zigzag_coordinator.catalog.namespace import claims, contents
-from zigzag_coordinator.catalog.records import Extent, Use, cut_extents
+from zigzag_coordinator.catalog.records import Extent, Use, cut_extents, lay_over, overlapping
 from zigzag_coordinator.catalog.schema import folds
 
 _SMALL_EXTENT_BYTES = 1 << 20  # Appends are merged until they make an extent of this size.
@@ -54,6 +54,33 @@ def splice(tx: Transaction, content: str, size: int, position: int, parts: Seque
         _queue_append(tx, content, size, end)
 
 
+def revert(tx: Transaction, content: str, size: int, earlier: Sequence[Use], earlier_size: int) -> None:
+    """Take patches back: put the `earlier` uses where they were, and cut the content to its earlier size."""
+    if earlier:  # With their neighbours, which they may continue.
+        old = contents.uses_within(tx.connection, content, max(0, earlier[0].position - 1), earlier[-1].end + 1)
+        new = list(old)
+        for use in earlier:
+            lay_over(new, use._replace(content=content))
+        contents.rewrite(tx, old, new)
+        for use in sorted(set(old).difference(new)):
+            queue(tx, Fold.of(use, tx.now))
+    if earlier_size < size:
+        old = contents.uses_within(tx.connection, content, earlier_size, size)
+        contents.rewrite(tx, old, [rest for use in old for rest in use.within(0, earlier_size)])
+        while (fold := _last_before(tx.connection, content, size)) and fold.end > earlier_size:
+            tx.delete(folds, content=content, position=fold.position)
+            if fold.position < earlier_size:
+                tx.insert(folds, asdict(replace(fold, length=earlier_size - fold.position)))
+
+
+def fork(tx: Transaction, content: str, size: int) -> str:
+    """A new content with the same bytes, and the same folds to come."""
+    twin = contents.create(tx, contents.read(tx.connection, content, 0, size))
+    queued = tx.connection.execute(select(folds).where(folds.c.content == content))
+    tx.insert(folds, *(row._asdict() | {"content": twin} for row in queued))
+    return twin
+
+
 def laid_out(content: str, position: int, parts: Iterable[Extent]) -> Iterator[Use]:
     for extent in parts:
         yield Use(content, position, extent)
@@ -95,17 +122,19 @@ def complete(tx: Transaction, fold: Fold, seen: Sequence[Use], merged: Sequence[
 
 def repoint(fold: Fold, now: Iterable[Use], seen: Sequence[Use], merged: Sequence[Extent]) -> tuple[list[Use], bool]:
     """What replaces the extents that are there `now`, and whether any of them is newer than the fold."""
-    # A patch only cuts extents and adds ones with new bytes, so the same segment at the same shift is the same bytes.
-    shifts = {(use.extent.segment, use.position - use.extent.start) for use in seen}
     new, changed = list[Use](), False
     for use in now:
-        if (use.extent.segment, use.position - use.extent.start) not in shifts:
-            new.append(use)
-            changed = True
-            continue
-        start, end = max(use.position, fold.position), min(use.end, fold.end)
-        new += use.outside(start, end)
-        new += laid_out(use.content, start, cut_extents(merged, start - fold.position, end - fold.position))
+        pieces, newer_bytes = [use], min(use.end, fold.end) - max(use.position, fold.position)
+        for old in seen[overlapping(seen, use.position, use.end)]:
+            start, end = max(use.position, old.position), min(use.end, old.end)
+            if [*use.within(start, end)] == [*old.within(start, end)]:  # A segment never changes.
+                newer_bytes -= end - start
+                for moved in laid_out(
+                    use.content, start, cut_extents(merged, start - fold.position, end - fold.position)
+                ):
+                    lay_over(pieces, moved)
+        new += pieces
+        changed |= newer_bytes > 0
     return new, changed
 
 

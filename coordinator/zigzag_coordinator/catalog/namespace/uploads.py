@@ -11,10 +11,16 @@ from sqlalchemy import Connection, bindparam, select, tuple_
 
 from zigzag_coordinator.catalog.engine.database import snapshot
 from zigzag_coordinator.catalog.engine.transaction import Transaction
-from zigzag_coordinator.catalog.namespace import buckets, claims, contents
-from zigzag_coordinator.catalog.namespace.listing import PAST
-from zigzag_coordinator.catalog.namespace.objects import attributes_from_json, attributes_to_json
+from zigzag_coordinator.catalog.namespace import buckets, claims, contents, lock_rules
+from zigzag_coordinator.catalog.namespace.rows import (
+    attributes_from_json,
+    attributes_to_json,
+    lock_from_json,
+    lock_to_json,
+)
+from zigzag_coordinator.catalog.namespace.walks import PAST
 from zigzag_coordinator.catalog.records import Attributes, Checksum, Extent, Upload, UploadedPart, UploadName
+from zigzag_coordinator.catalog.safeguards import UNLOCKED, Lock
 from zigzag_coordinator.catalog.schema import upload_parts, uploads
 from zigzag_coordinator.errors import NoSuchUploadError
 
@@ -33,16 +39,23 @@ _PARTS = (
 
 
 def create(
-    tx: Transaction, bucket: str, key: str, attributes: Attributes, algorithm: str | None, composite: bool
+    tx: Transaction,
+    bucket: str,
+    key: str,
+    attributes: Attributes,
+    algorithm: str | None,
+    composite: bool,
+    lock: Lock = UNLOCKED,
 ) -> Upload:
     """The upload's id will name its object's content."""
-    claims.of_bucket(tx, bucket)
+    protection = claims.of_bucket(tx, bucket)
+    if lock != UNLOCKED:
+        lock_rules.require_locking(bucket, protection)
     name = UploadName(bucket, key, contents.new_name())
     row = {"id": name.id, "bucket": bucket, "key": key.encode(), "created_at": tx.now, "touched_at": tx.now}
-    tx.insert(
-        uploads, row | {"attributes": attributes_to_json(attributes), "algorithm": algorithm, "composite": composite}
-    )
-    return Upload(name, tx.now, attributes, algorithm, composite)
+    row |= {"attributes": attributes_to_json(attributes), "algorithm": algorithm, "composite": composite}
+    tx.insert(uploads, row | {"lock": lock_to_json(lock)})
+    return Upload(name, tx.now, attributes, algorithm, composite, lock)
 
 
 def find(connection: Connection, name: UploadName) -> Upload | None:
@@ -182,4 +195,5 @@ def _remove(tx: Transaction, upload_id: str, kept: frozenset[str] = frozenset())
 
 def _from_row(row: Any) -> Upload:
     name = UploadName(row.bucket, row.key.decode(), row.id)
-    return Upload(name, row.created_at, attributes_from_json(row.attributes), row.algorithm, row.composite)
+    attributes, lock = attributes_from_json(row.attributes), lock_from_json(row.lock)
+    return Upload(name, row.created_at, attributes, row.algorithm, row.composite, lock)

@@ -12,6 +12,7 @@ from zigzag_coordinator.catalog.schema import passes
 
 SCRUB, COLLECT, RECODE = "scrub", "collect", "recode"
 SHARING = "sharing"  # Goes round for ever, and has only a cursor.
+LIFECYCLE = "lifecycle "  # And a bucket's name.
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,7 +26,7 @@ class Pass:
     cursor: str | None = None  # None between passes.
     finished_at: float | None = None
     counts: dict[str, int] = field(default_factory=dict)  # Of the running pass, or else the last.
-    goal: str | None = None  # The code that a recode was asked for.
+    goal: str | None = None  # The code that a recode was asked for, or the digest of lifecycle rules.
 
     @property
     def is_owed(self) -> bool:

@@ -19,7 +19,15 @@ from zigzag_common.errors import InvalidArgumentError, ServiceError
 from zigzag_common.server.bodies import read_body
 from zigzag_coordinator.frontends.backend import Backend
 from zigzag_coordinator.frontends.http import NO_STORE, check_query, error_headers
-from zigzag_coordinator.frontends.native import administration, buckets, keys, objects, repair_plan, sessions
+from zigzag_coordinator.frontends.native import (
+    administration,
+    buckets,
+    keys,
+    objects,
+    protection,
+    repair_plan,
+    sessions,
+)
 from zigzag_coordinator.frontends.native.auth import admit
 
 DOCS_PATH, _OPENAPI = "/v1/docs", "/v1/openapi.json"
@@ -66,7 +74,7 @@ def create_native_app(backend: Backend) -> ASGIApp:
     )
     api.router.route_class = _BoundedRoute
     short_cut = objects.add_routes(api, backend)
-    for add_routes in buckets.add_routes, keys.add_routes, administration.add_routes:
+    for add_routes in buckets.add_routes, protection.add_routes, keys.add_routes, administration.add_routes:
         add_routes(api, backend)
     repair_plan.add_routes(api)
     sessions.add_routes(api)

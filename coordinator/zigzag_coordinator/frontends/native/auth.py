@@ -16,6 +16,7 @@ from zigzag_coordinator.frontends.native import sessions
 from zigzag_coordinator.frontends.permissions import Action, authorize
 
 _HOW = "Send the access key and the secret key as HTTP Basic, as `curl -u` does."
+_PROTECTION_ROUTES = "versioning", "versions", "undelete", "restore", "object-lock", "locks", "lifecycle"
 
 
 async def admit(backend: Backend, scope: Scope) -> Key | None:
@@ -53,6 +54,10 @@ def action_of(method: str, path: str) -> tuple[Action, str | None]:
             return Action.INSPECT, bucket
         case ["buckets", bucket, "links", *_]:
             return Action.INSPECT, bucket
+        case ["buckets", bucket] | ["buckets", bucket, "versions" | "lifecycle", *_] if reads:
+            return Action.INSPECT, bucket
+        case ["buckets", bucket, route, *_] if route in _PROTECTION_ROUTES:
+            return Action.WRITE, bucket
         case ["buckets", bucket] if method in ("PUT", "DELETE"):
             return Action.WRITE, bucket
         case ["metrics"]:

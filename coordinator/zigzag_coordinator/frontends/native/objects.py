@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 from urllib.parse import quote, urlsplit
 
 from fastapi import FastAPI, Query, Request, Response
@@ -14,6 +14,7 @@ from starlette.types import Scope
 from zigzag_client.models import (
     CHECKSUM_HEADER,
     METADATA_HEADER_PREFIX,
+    VERSION_HEADER,
     ChunkLayout,
     ExtentLayout,
     Layout,
@@ -23,20 +24,24 @@ from zigzag_client.models import (
 )
 from zigzag_common.errors import InvalidArgumentError
 from zigzag_common.server.bodies import declared_length, stream_body
-from zigzag_coordinator.catalog.records import DEFAULT_CONTENT_TYPE, Attributes, StoredObject
+from zigzag_coordinator.catalog.namespace.deletions import Deletion
+from zigzag_coordinator.catalog.records import DEFAULT_CONTENT_TYPE, Attributes, StoredObject, Version
 from zigzag_coordinator.frontends import http
 from zigzag_coordinator.frontends.backend import Backend
 from zigzag_coordinator.frontends.native import sessions
+from zigzag_coordinator.frontends.native.conversions import object_info, version_headers
+from zigzag_coordinator.frontends.native.object_requests import BYTES, documented, names
+from zigzag_coordinator.frontends.permissions import Action, may
 from zigzag_coordinator.frontends.s3.auth.signature_v4 import MAX_EXPIRY_S, presigned_url
+from zigzag_coordinator.objects.conditions import Conditions
 from zigzag_coordinator.objects.digests import Digests
 from zigzag_coordinator.objects.limits import MAX_PUT_BYTES
 
 Handler = Callable[[Request], Awaitable[Response]]
 
 _OBJECT = "/v1/buckets/{bucket}/objects/{key:text}"
+_VERSION = "/v1/buckets/{bucket}/versions/{key:text}"
 _RAW_OBJECT = re.compile(rb"/v1/buckets/[^/%]+/objects/")
-_RAW_NAMES = re.compile(rb"/v1/buckets/([^/]*)/\w+/(.*)", re.DOTALL)
-_BYTES = {"content": {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}}
 _CONDITIONS = ("If-Match", "If-None-Match")
 _READ_HEADERS = (*_CONDITIONS, "Range", "If-Range")
 
@@ -46,11 +51,13 @@ class _Read:
     asked: http.ReadRequest
     has_key: bool
     in_session: bool
+    sees_lock: bool
 
     @classmethod
     def parse(cls, request: Request) -> Self:
-        headers = request.headers
-        return cls(http.ReadRequest.parse(headers), request.scope["key"] is not None, sessions.HEADER in headers)
+        headers, key = request.headers, request.scope["key"]
+        sees_lock = may(key, Action.INSPECT, request.scope["path"].split("/", 4)[3])
+        return cls(http.ReadRequest.parse(headers), key is not None, sessions.HEADER in headers, sees_lock)
 
     def choose(self, stored: StoredObject) -> range:
         with http.renewing(stored, self._caching(stored)):
@@ -59,6 +66,7 @@ class _Read:
     def reply(self, stored: StoredObject, span: range) -> tuple[int, dict[str, str]]:
         partial = self.asked.is_partial(stored)
         headers = http.object_headers(stored, span, partial) | self._caching(stored)
+        headers |= version_headers(stored, self.sees_lock)
         for name, value in stored.attributes.metadata.items():
             headers[METADATA_HEADER_PREFIX + name] = http.to_header(value)
         if not partial:
@@ -75,14 +83,32 @@ def add_routes(api: FastAPI, backend: Backend) -> Callable[[Scope], Handler | No
     """Returns a short cut to the handlers of GET and PUT, which use nothing of FastAPI's but its documentation."""
     service = backend.objects
 
-    @api.get(_OBJECT, **_documented(*_READ_HEADERS), responses={200: _BYTES, 206: _BYTES})
-    async def get_object(request: Request) -> Response:
-        """Read an object, or one range of it."""
+    async def read_bytes(request: Request, version_id: str | None) -> Response:
         read = _Read.parse(request)
-        download = await service.get(*_names(request), read.choose)
+        download = await service.get(*names(request), read.choose, version_id)
         return await http.download_response(download, *read.reply(download.stored, download.span))
 
-    @api.put(_OBJECT, **_documented(*_CONDITIONS, CHECKSUM_HEADER, body=True), response_model=ObjectInfo)
+    async def read_headers(request: Request, version_id: str | None) -> Response:
+        read = _Read.parse(request)
+        stored = await service.stat(*names(request), version_id)
+        return Response(None, *read.reply(stored, read.choose(stored)))
+
+    async def delete(request: Request, version_id: str | None, overrule: bool) -> Response:
+        (bucket, key), conditions = names(request), http.parse_conditions(request.headers)
+
+        def guard(found: Version | None) -> None:
+            conditions.check_write(found if isinstance(found, StoredObject) else None)
+
+        deletion = Deletion(key, version_id, None if conditions == Conditions() else guard, overrule)
+        done = await service.delete(bucket, deletion)
+        return Response(None, 204, {VERSION_HEADER: done.version} if done else None)
+
+    @api.get(_OBJECT, **documented(*_READ_HEADERS), responses={200: BYTES, 206: BYTES})
+    async def get_object(request: Request) -> Response:
+        """Read an object, or one range of it."""
+        return await read_bytes(request, None)
+
+    @api.put(_OBJECT, **documented(*_CONDITIONS, CHECKSUM_HEADER, body=True), response_model=ObjectInfo)
     async def put_object(request: Request) -> Response:
         """Store an object. `X-Zigzag-Meta-*` headers are kept as its metadata."""
         headers = request.headers
@@ -90,7 +116,7 @@ def add_routes(api: FastAPI, backend: Backend) -> Callable[[Scope], Handler | No
             raise InvalidArgumentError("A PUT replaces the whole object, so it can't have a Content-Range.")
         content_type = http.from_header("content-type", headers.get("content-type") or DEFAULT_CONTENT_TYPE)
         stored = await service.put(
-            *_names(request),
+            *names(request),
             _body(request),
             size_hint=declared_length(request),
             attributes=Attributes(content_type, http.prefixed_headers(headers, METADATA_HEADER_PREFIX)),
@@ -99,7 +125,7 @@ def add_routes(api: FastAPI, backend: Backend) -> Callable[[Scope], Handler | No
         )
         return Response(object_info(stored).model_dump_json(), 200, _write_headers(stored), "application/json")
 
-    @api.patch(_OBJECT, **_documented("If-Match", CHECKSUM_HEADER, body=True))
+    @api.patch(_OBJECT, **documented("If-Match", CHECKSUM_HEADER, body=True))
     async def patch_object(
         request: Request,
         response: Response,
@@ -113,7 +139,7 @@ def add_routes(api: FastAPI, backend: Backend) -> Callable[[Scope], Handler | No
             raise InvalidArgumentError("Give either ?offset=N or ?append=true.")
         digests = Digests(_parse_checksum(request.headers.get(CHECKSUM_HEADER)))
         patched = await backend.patcher.patch(
-            *_names(request),
+            *names(request),
             _body(request),
             offset=offset,
             size_hint=declared_length(request),
@@ -124,24 +150,38 @@ def add_routes(api: FastAPI, backend: Backend) -> Callable[[Scope], Handler | No
         described = object_info(patched.stored).model_dump()
         return PatchInfo(**described, offset=patched.offset, body_crc64nvme=f"{digests.crc64:016x}")
 
-    @api.head(_OBJECT, **_documented(*_READ_HEADERS))
+    @api.head(_OBJECT, **documented(*_READ_HEADERS))
     async def head_object(request: Request) -> Response:
         """The headers that a GET would give."""
-        read = _Read.parse(request)
-        stored = await service.stat(*_names(request))
-        return Response(None, *read.reply(stored, read.choose(stored)))
+        return await read_headers(request, None)
 
-    @api.delete(_OBJECT, **_documented(*_CONDITIONS), status_code=204)
+    @api.delete(_OBJECT, **documented(*_CONDITIONS), status_code=204)
     async def delete_object(request: Request) -> Response:
-        """Delete an object, if it is there."""
-        await service.delete(*_names(request), http.parse_conditions(request.headers).check_write)
-        return Response(status_code=204)
+        """Delete an object, if it is there. With versioning, that only adds a delete marker."""
+        return await delete(request, None, overrule=False)
 
-    @api.get("/v1/buckets/{bucket}/layout/{key:text}", **_documented())
-    async def layout(request: Request) -> Layout:
+    # A path of their own, so that a coordinator that knows no versions can't take these for the object's.
+    @api.get(_VERSION, **documented(*_READ_HEADERS, tag="versions"), responses={200: BYTES, 206: BYTES})
+    async def get_version(request: Request, version_id: str) -> Response:
+        """Read a version, or one range of it."""
+        return await read_bytes(request, version_id)
+
+    @api.head(_VERSION, **documented(*_READ_HEADERS, tag="versions"))
+    async def head_version(request: Request, version_id: str) -> Response:
+        """The headers that a GET would give."""
+        return await read_headers(request, version_id)
+
+    @api.delete(_VERSION, **documented(*_CONDITIONS, tag="versions"), status_code=204)
+    async def delete_version(request: Request, version_id: str, bypass_governance: bool = False) -> Response:
+        """Delete a version or a delete marker for good, if it is there. Only an admin key can bypass governance."""
+        is_admin = may(request.scope["key"], Action.MANAGE, names(request)[0])
+        return await delete(request, version_id, overrule=bypass_governance and is_admin)
+
+    @api.get("/v1/buckets/{bucket}/layout/{key:text}", **documented())
+    async def layout(request: Request, version_id: str | None = None) -> Layout:
         """Where an object's bytes are."""
         extents = []
-        for extent, placed in await service.layout(*_names(request)):
+        for extent, placed in await service.layout(*names(request), version_id):
             chunks = [
                 ChunkLayout(index=index, node=backend.name_of_node(chunk.node), bytes=placed.segment.chunk_bytes)
                 for index, chunk in enumerate(placed.chunks)
@@ -157,40 +197,25 @@ def add_routes(api: FastAPI, backend: Backend) -> Callable[[Scope], Handler | No
             )
         return Layout(extents=extents)
 
-    @api.post("/v1/buckets/{bucket}/links/{key:text}", **_documented())
+    @api.post("/v1/buckets/{bucket}/links/{key:text}", **documented())
     async def link(
         request: Request,
         expires_s: Annotated[int, Query(ge=1, le=MAX_EXPIRY_S)] = 3600,
         attachment: Annotated[bool, Query(description="Have a browser save it rather than show it.")] = False,
+        version_id: str | None = None,
     ) -> Link:
         """A presigned URL that reads the object with the caller's key."""
-        bucket, key = _names(request)
-        await service.stat(bucket, key)
+        bucket, key = names(request)
+        await service.stat(bucket, key, version_id)
         disposition = f"attachment; filename*=UTF-8''{quote(key.rpartition('/')[2], safe='')}"
-        query = {"response-content-disposition": disposition} if attachment else None
+        query = {"response-content-disposition": disposition} if attachment else {}
+        if version_id:
+            query["versionId"] = version_id
         url = presigned_url(request.scope["key"], _endpoint(request), bucket, key, expires_s, query=query)
         return Link(url=url, expires=datetime.now(UTC) + timedelta(seconds=expires_s))
 
     hot: dict[str, Handler] = {"GET": get_object, "PUT": put_object}
     return lambda scope: hot.get(scope["method"]) if _RAW_OBJECT.match(scope["raw_path"]) else None
-
-
-def object_info(stored: StoredObject) -> ObjectInfo:
-    return ObjectInfo(
-        key=stored.key,
-        size=stored.size,
-        etag=stored.etag,
-        crc64nvme=f"{stored.crc64:016x}",
-        modified=datetime.fromtimestamp(stored.modified_at, UTC),
-        content_type=stored.attributes.content_type,
-        metadata=stored.attributes.metadata,
-    )
-
-
-def _names(request: Request) -> tuple[str, str]:
-    if (match := _RAW_NAMES.fullmatch(request.scope["raw_path"])) is None:
-        raise InvalidArgumentError("Only the key may be percent-encoded in this path.")
-    return http.decode_key(match[1]), http.decode_key(match[2])
 
 
 def _body(request: Request) -> AsyncIterator[bytes]:
@@ -214,15 +239,4 @@ def _parse_checksum(value: str | None) -> int | None:
 
 
 def _write_headers(stored: StoredObject) -> dict[str, str]:
-    return {"etag": f'"{stored.etag}"', CHECKSUM_HEADER: f"{stored.crc64:016x}"}
-
-
-def _documented(*headers: str, body: bool = False) -> dict[str, Any]:
-    """Tells OpenAPI of what the handler reads for itself."""
-    text = {"schema": {"type": "string"}}
-    parameters = [{"name": name, "in": "path", "required": True, **text} for name in ("bucket", "key")]
-    parameters += [{"name": name, "in": "header", **text} for name in headers]
-    return {
-        "tags": ["objects"],
-        "openapi_extra": {"parameters": parameters, **({"requestBody": _BYTES} if body else {})},
-    }
+    return {"etag": f'"{stored.etag}"', CHECKSUM_HEADER: f"{stored.crc64:016x}", **version_headers(stored, False)}

@@ -5,7 +5,7 @@ from starlette.responses import Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from zigzag_coordinator.frontends.backend import Backend
-from zigzag_coordinator.frontends.permissions import authorize
+from zigzag_coordinator.frontends.permissions import Action, authorize, authorize_versions
 from zigzag_coordinator.frontends.s3 import replies
 from zigzag_coordinator.frontends.s3.auth.callers import authenticate
 from zigzag_coordinator.frontends.s3.call import Call
@@ -26,6 +26,8 @@ def create_s3_app(backend: Backend) -> ASGIApp:
         caller = await authenticate(backend.keyring, request)
         action, handler = route(request)
         await authorize(backend.objects, caller.key, action, request.bucket or None)
+        if action is Action.READ and ("versionId" if request.key else "versions") in request.query:
+            await authorize_versions(backend.objects, caller.key, request.bucket)
         return await handler(Call(backend, request, caller, http))
 
     async def app(scope: Scope, receive: Receive, send: Send) -> None:

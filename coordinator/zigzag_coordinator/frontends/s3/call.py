@@ -9,6 +9,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from zigzag_coordinator.frontends.backend import Backend
+from zigzag_coordinator.frontends.permissions import Action, may
 from zigzag_coordinator.frontends.s3.auth.callers import Caller
 from zigzag_coordinator.frontends.s3.bodies.documents import SHORT_BYTES, read_document
 from zigzag_coordinator.frontends.s3.bodies.payload import Payload, open_payload
@@ -32,6 +33,14 @@ class Call:
     @property
     def names(self) -> tuple[str, str]:
         return self.request.bucket, self.request.key
+
+    @property
+    def is_admin(self) -> bool:
+        return may(self.caller.key, Action.MANAGE, self.request.bucket)
+
+    @property
+    def asks_to_bypass(self) -> bool:
+        return self.request.flag("x-amz-bypass-governance-retention")
 
     def data(self, keep: str | None = None) -> Payload:
         """The body of an object or a part. `keep` names a checksum to keep."""

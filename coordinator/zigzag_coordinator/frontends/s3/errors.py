@@ -8,14 +8,17 @@ from starlette.types import Scope
 
 from zigzag_common.errors import ServiceError
 from zigzag_common.runtime.logs import request_id
+from zigzag_coordinator.errors import DeleteMarkerError, NoSuchKeyError
 from zigzag_coordinator.frontends.http import error_headers
 from zigzag_coordinator.frontends.s3 import replies
 
 # Where S3 calls one of our failures something else, or gives it another status.
 _RENAMED = {
     "Conflict": (409, "OperationAborted"),
+    "DeleteMarker": (405, "MethodNotAllowed"),
     "EntityTooLarge": (400, "EntityTooLarge"),
     "InvalidKey": (400, "KeyTooLongError"),
+    "ObjectLocked": (403, "AccessDenied"),
     "RequestTimeout": (400, "RequestTimeout"),
     "Unavailable": (503, "ServiceUnavailable"),
 }
@@ -81,6 +84,18 @@ class NoCorsRulesError(ServiceError):
     status, code = 404, "NoSuchCORSConfiguration"
 
 
+class NoLifecycleRulesError(ServiceError):
+    status, code = 404, "NoSuchLifecycleConfiguration"
+
+
+class NoLockingError(ServiceError):
+    status, code = 404, "ObjectLockConfigurationNotFoundError"
+
+
+class NoLockError(ServiceError):
+    status, code = 404, "NoSuchObjectLockConfiguration"
+
+
 class NoTagsError(ServiceError):
     status, code = 404, "NoSuchTagSet"
 
@@ -114,6 +129,8 @@ def render_error(error: ServiceError, scope: Scope) -> Response:
         headers["connection"] = "close"
     if isinstance(error, MethodNotAllowedError):
         headers["allow"] = ", ".join(error.allowed)
+    if isinstance(error, NoSuchKeyError | DeleteMarkerError):
+        headers |= replies.version_headers(error.marker) | {replies.MARKER_HEADER: "true" if error.marker else "false"}
     if status == 304:
         return replies.finish(Response(status_code=304, headers=headers), scope)
     resource = quote(scope["raw_path"], safe="/%")

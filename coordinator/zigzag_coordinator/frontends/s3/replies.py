@@ -11,10 +11,19 @@ from zigzag_common.runtime.logs import request_id
 
 # An element's children by name. A list repeats its element, and None leaves it out.
 Fields = Mapping[str, "Value"]
-Value = str | int | Fields | list[str] | list[Fields] | None
+
+
+class Mixed(tuple[tuple[str, Fields], ...]):
+    """Elements of several names, whose order matters. Each brings its own name."""
+
+    __slots__ = ()
+
+
+Value = str | int | Fields | list[str] | list[Fields] | Mixed | None
 
 OWNER: Fields = {"ID": "zigzag", "DisplayName": "zigzag"}  # Keys are not accounts: the cluster owns everything.
 STORAGE_CLASS = "STANDARD"
+MARKER_HEADER = "x-amz-delete-marker"
 
 _NAMESPACE = "http://s3.amazonaws.com/doc/2006-03-01/"
 _MORE_HEADERS = "s3.reply_headers"
@@ -38,7 +47,15 @@ def document(
 
 def timestamp(seconds: float) -> str:
     """In whole seconds, as Last-Modified is. Sync tools compare the two."""
-    return datetime.fromtimestamp(int(seconds), UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+    return fine_timestamp(int(seconds))
+
+
+def fine_timestamp(seconds: float) -> str:
+    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+def version_headers(version_id: str | None, name: str = "x-amz-version-id") -> dict[str, str]:
+    return {name: version_id} if version_id else {}
 
 
 def quoted(etag: str) -> str:
@@ -63,6 +80,9 @@ def _content(value: str | int | Fields) -> str:
 
 def _elements(fields: Fields) -> Iterator[str]:
     for name, value in fields.items():
+        if isinstance(value, Mixed):
+            yield from (f"<{own}>{_content(each)}</{own}>" for own, each in value)
+            continue
         for each in value if isinstance(value, list) else [value]:
             if each is not None:
                 yield f"<{name}>{_content(each)}</{name}>"

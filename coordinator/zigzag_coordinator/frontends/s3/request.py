@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from typing import Self
 from urllib.parse import parse_qsl, unquote_to_bytes
 
@@ -10,7 +12,7 @@ from starlette.datastructures import Headers
 from starlette.types import Scope
 
 from zigzag_common.errors import InvalidArgumentError
-from zigzag_coordinator.frontends.http import check_query, to_header
+from zigzag_coordinator.frontends.http import check_query, parse_date, to_header
 from zigzag_coordinator.frontends.s3.errors import InvalidUriError
 from zigzag_coordinator.objects.limits import CONTROL
 
@@ -49,6 +51,15 @@ class S3Request:
         headers = Headers(raw=sent.raw + _hoisted(query, sent))
         return cls(scope["method"], scope["raw_path"], path, bool(host_bucket), bucket, key, query, sent, headers)
 
+    @property
+    def version_id(self) -> str | None:
+        return self.query.get("versionId")
+
+    def flag(self, header: str) -> bool:
+        if (value := self.headers.get(header, "").lower()) not in ("true", "false", ""):
+            raise InvalidArgumentError(f"{header} must be true or false.")
+        return value == "true"
+
     def count(self, name: str, default: int) -> int:
         """A query parameter that is a whole number."""
         return parse_count(name, self.query[name]) if self.query.get(name) else default
@@ -76,9 +87,14 @@ def parse_count(name: str, text: str) -> int:
     return int(text)
 
 
-def check_version(version_id: str | None) -> None:
-    if version_id not in (None, "null"):
-        raise InvalidArgumentError("Buckets have no versioning, so the only version id is `null`.")
+def parse_time(text: str) -> float:
+    """SDKs differ in whether they write a time as HTTP does or as ISO 8601 does."""
+    with suppress(ValueError, OverflowError):
+        moment = datetime.fromisoformat(text.strip())
+        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    if (seconds := parse_date(text)) is None:
+        raise InvalidArgumentError(f"{text[:80]!r} isn't a time.")
+    return seconds
 
 
 def as_header(name: str, text: str) -> str:

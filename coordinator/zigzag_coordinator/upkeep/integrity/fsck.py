@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable
 
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection, select, union
 
 from zigzag_client.models import AffectedObject, ChunkProblem, FsckPage, SegmentProblem
 from zigzag_coordinator.catalog import schema
@@ -83,7 +83,7 @@ def _cross_check(
     connection: Connection, ids: Collection[str], faulty: Collection[str]
 ) -> tuple[set[str], defaultdict[str, list[AffectedObject]]]:
     """The segments whose live bytes aren't the sum of their extents; and the objects in those and the faulty ones."""
-    table, extents, objects = schema.segments, schema.extents, schema.objects
+    table, extents = schema.segments, schema.extents
     with snapshot(connection):
         used, (_, dues) = Counter[str](), unbooked.total(connection)
         used.subtract(dues.live_bytes)
@@ -92,11 +92,12 @@ def _cross_check(
         counted = connection.execute(select(table.c.id, table.c.live_bytes).where(table.c.id.in_(ids)))
         miscounted = {segment for segment, size in counted if segment.startswith(DATA) and size != used[segment]}
         named = (
-            select(extents.c.segment, objects.c.bucket, objects.c.key)
-            .join_from(extents, objects, objects.c.content == extents.c.content)
+            select(extents.c.segment, owners.c.bucket, owners.c.key)
+            .join_from(extents, owners, owners.c.content == extents.c.content)
             .where(extents.c.segment.in_({*faulty, *miscounted}))
+            for owners in (schema.objects, schema.versions)
         )
         affected = defaultdict[str, list[AffectedObject]](list)
-        for segment, bucket, key in sorted(connection.execute(named.distinct())):
+        for segment, bucket, key in sorted(connection.execute(union(*named))):
             affected[segment].append(AffectedObject(bucket=bucket, key=key.decode()))
     return miscounted, affected

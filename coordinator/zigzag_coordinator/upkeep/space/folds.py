@@ -145,10 +145,11 @@ class FoldWriter:
         return digests
 
     async def _copy(self, fold: Fold, seen: list[Use]) -> None:
-        await self._pacer.admit(self._writer.code.copy_traffic_bytes(fold.length))
+        size = sum(use.extent.length for use in seen)  # The content may have shrunk since the fold was read.
+        await self._pacer.admit(self._writer.code.copy_traffic_bytes(size))
         async with aclosing(self._reader.read([use.extent for use in seen])) as body:
             await self._writer.write(
-                body, lambda tx, copy: patches.complete(tx, fold, seen, copy), size_hint=fold.length, every_chunk=True
+                body, lambda tx, copy: patches.complete(tx, fold, seen, copy), size_hint=size, every_chunk=True
             )
 
     async def _read(self, extents: list[Extent]) -> bytes:

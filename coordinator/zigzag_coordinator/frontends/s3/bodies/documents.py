@@ -1,6 +1,8 @@
 """Reads the XML that clients send. It may have no DTD, and so no entities, and its size is bounded."""
 
-from collections.abc import Collection
+import re
+from collections.abc import Collection, Mapping
+from typing import TypeVar
 from xml.etree.ElementTree import Element, ParseError
 
 from defusedxml import DefusedXmlException
@@ -10,9 +12,12 @@ from zigzag_coordinator.frontends.s3.bodies.payload import Payload
 from zigzag_coordinator.frontends.s3.errors import MalformedXmlError, MessageTooLongError
 from zigzag_coordinator.objects.compute import compute
 
-SHORT_BYTES = 128 << 10
-LONG_BYTES = 4 << 20  # For a list of 1,000 keys, or of 10,000 parts.
+T = TypeVar("T")
 
+SHORT_BYTES = 128 << 10
+LONG_BYTES = 4 << 20  # For a list of 1,000 keys or rules, or of 10,000 parts.
+
+_INTEGER = re.compile(r"-?[0-9]{1,18}")
 _BYTES_PER_MARK = 20  # A tree of tiny elements takes many times the memory of its text.
 
 
@@ -31,12 +36,29 @@ async def read_document(payload: Payload, root: str, limit_bytes: int) -> Elemen
     return await compute(len(text), _parse, bytes(text), root, limit_bytes // _BYTES_PER_MARK) if text else None
 
 
-def children(parent: Element, known: Collection[str]) -> dict[str, str]:
-    """The text of each child. One that is unknown or repeated is refused, since to skip it could change the meaning."""
-    found = {child.tag: text_of(child) for child in parent}
+def elements(parent: Element, known: Collection[str]) -> dict[str, Element]:
+    """Each child. One that is unknown or repeated is refused, since to skip it could change the meaning."""
+    found = {child.tag: child for child in parent}
     if len(found) < len(parent) or not found.keys() <= set(known):
         raise MalformedXmlError(f"<{parent.tag}> may hold one each of: {', '.join(known)}.")
     return found
+
+
+def choice(name: str, text: str | None, meanings: Mapping[str, T]) -> T:
+    if (word := (text or "").strip()) not in meanings:
+        raise MalformedXmlError(f"<{name}> must be {' or '.join(meanings)}.")
+    return meanings[word]
+
+
+def integer(name: str, text: str | None) -> int | None:
+    if text is not None and not _INTEGER.fullmatch(text.strip()):
+        raise MalformedXmlError(f"<{name}> must be a whole number.")
+    return None if text is None else int(text)
+
+
+def children(parent: Element, known: Collection[str]) -> dict[str, str]:
+    """The text of each of its `elements`."""
+    return {name: text_of(child) for name, child in elements(parent, known).items()}
 
 
 def text_of(element: Element) -> str:

@@ -45,7 +45,8 @@ async def create_bucket(call: Call) -> Response:
             raise UnsupportedError(f"<{setting.tag[:80]}> in a new bucket's configuration")
     if not _REGION.fullmatch(region):
         raise InvalidArgumentError("A region's name has up to 64 letters, digits, dots, colons and hyphens.")
-    await call.backend.objects.create_bucket(call.request.bucket, "" if region == _DEFAULT_REGION else region)
+    locking = call.request.flag("x-amz-bucket-object-lock-enabled")
+    await call.backend.objects.create_bucket(call.request.bucket, "" if region == _DEFAULT_REGION else region, locking)
     return Response(headers={"location": f"/{call.request.bucket}"})
 
 

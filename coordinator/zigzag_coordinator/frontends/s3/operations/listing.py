@@ -1,4 +1,4 @@
-"""The three ways to list a bucket's objects."""
+"""The two ways to list a bucket's objects."""
 
 from base64 import b64decode, urlsafe_b64encode
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from zigzag_coordinator.catalog.records import StoredObject
 from zigzag_coordinator.frontends.s3 import replies
 from zigzag_coordinator.frontends.s3.call import Call
 from zigzag_coordinator.frontends.s3.replies import Fields
-from zigzag_coordinator.frontends.s3.request import S3Request, check_version
+from zigzag_coordinator.frontends.s3.request import S3Request
 from zigzag_coordinator.objects.limits import MAX_PAGE
 
 
@@ -47,28 +47,28 @@ class Listing:
     async def fetch(self, call: Call, after: str) -> Page:
         return await call.backend.objects.page(call.request.bucket, self.prefix, self.delimiter, after, self.limit)
 
-    def reply(self, call: Call, root: str, page: Page, markers: Fields, entry: str, extras: Fields) -> Response:
+    def reply(self, call: Call, page: Page, markers: Fields, owner: Fields | None) -> Response:
         return replies.document(
-            root,
+            "ListBucketResult",
             {
                 "Name": call.request.bucket,
                 **self.echo(),
                 **markers,
                 "MaxKeys": self.limit,
                 "IsTruncated": page.next is not None,
-                entry: [self._entry(stored, extras) for stored in page.objects],
+                "Contents": [self._entry(stored, owner) for stored in page.objects],
                 "CommonPrefixes": self.common_prefixes(page.prefixes),
             },
         )
 
-    def _entry(self, stored: StoredObject, extras: Fields) -> Fields:
+    def _entry(self, stored: StoredObject, owner: Fields | None) -> Fields:
         return {
             "Key": self.encode(stored.key),
             "LastModified": replies.timestamp(stored.modified_at),
             "ETag": replies.quoted(stored.etag),
             "Size": stored.size,
             "StorageClass": replies.STORAGE_CLASS,
-            **extras,
+            "Owner": owner,
         }
 
 
@@ -76,7 +76,7 @@ async def list_objects(call: Call) -> Response:
     listing, marker = Listing.parse(call.request), call.request.query.get("marker", "")
     page = await listing.fetch(call, marker)
     markers = {"Marker": listing.encode(marker), "NextMarker": listing.encode(page.next)}
-    return listing.reply(call, "ListBucketResult", page, markers, "Contents", {"Owner": replies.OWNER})
+    return listing.reply(call, page, markers, replies.OWNER)
 
 
 async def list_objects_v2(call: Call) -> Response:
@@ -92,23 +92,7 @@ async def list_objects_v2(call: Call) -> Response:
         "KeyCount": len(page.objects) + len(page.prefixes),
     }
     owner = replies.OWNER if query.get("fetch-owner", "").lower() == "true" else None
-    return listing.reply(call, "ListBucketResult", page, markers, "Contents", {"Owner": owner})
-
-
-async def list_versions(call: Call) -> Response:
-    """Each object has one version, whose id is `null`."""
-    listing, query = Listing.parse(call.request), call.request.query
-    marker, version_marker = query.get("key-marker", ""), query.get("version-id-marker", "")
-    check_version(version_marker or None)
-    page = await listing.fetch(call, marker)
-    markers = {
-        "KeyMarker": listing.encode(marker),
-        "VersionIdMarker": version_marker,
-        "NextKeyMarker": listing.encode(page.next),
-        "NextVersionIdMarker": page.next and "null",
-    }
-    extras: Fields = {"VersionId": "null", "IsLatest": True, "Owner": replies.OWNER}
-    return listing.reply(call, "ListVersionsResult", page, markers, "Version", extras)
+    return listing.reply(call, page, markers, owner)
 
 
 def _decode_token(token: str) -> str:

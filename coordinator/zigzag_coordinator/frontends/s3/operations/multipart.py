@@ -14,7 +14,8 @@ from zigzag_coordinator.frontends.s3.call import Call
 from zigzag_coordinator.frontends.s3.errors import MalformedXmlError
 from zigzag_coordinator.frontends.s3.operations.attributes import parse_attributes
 from zigzag_coordinator.frontends.s3.operations.listing import Listing
-from zigzag_coordinator.frontends.s3.operations.writes import write_guard
+from zigzag_coordinator.frontends.s3.operations.locks import parse_lock
+from zigzag_coordinator.frontends.s3.operations.writes import write_guard, written_headers
 from zigzag_coordinator.frontends.s3.replies import Fields
 from zigzag_coordinator.frontends.s3.request import parse_count
 from zigzag_coordinator.objects.checksums import ALGORITHMS, CRC64, can_combine
@@ -30,7 +31,8 @@ async def create_upload(call: Call) -> Response:
     headers = call.request.headers
     algorithm = checksums.parse_algorithm(headers.get(checksums.ALGORITHM_HEADER))
     composite = _is_composite(algorithm, checksums.parse_type(headers.get(checksums.TYPE_HEADER)))
-    upload = await call.backend.multipart.create(*call.names, parse_attributes(headers), algorithm, composite)
+    attributes, lock = parse_attributes(headers), parse_lock(headers)
+    upload = await call.backend.multipart.create(*call.names, attributes, algorithm, composite, lock)
     chosen = (
         {checksums.ALGORITHM_HEADER: algorithm, checksums.TYPE_HEADER: checksums.type_name(composite)}
         if algorithm
@@ -61,7 +63,8 @@ async def complete_upload(call: Call) -> Response:
     stored = await call.backend.multipart.complete(upload_name(call), manifest, write_guard(request))
     location = f"{client_scheme(call.http)}://{request.headers.get('host', '')}{quote(request.path)}"
     fields = {"Location": location, "Bucket": request.bucket, "Key": request.key, "ETag": replies.quoted(stored.etag)}
-    return replies.document("CompleteMultipartUploadResult", {**fields, **checksums.object_fields(stored)})
+    fields |= checksums.object_fields(stored)
+    return replies.document("CompleteMultipartUploadResult", fields, headers=await written_headers(call, stored))
 
 
 async def abort_upload(call: Call) -> Response:

@@ -10,10 +10,13 @@ from zigzag_common.errors import InvalidArgumentError
 from zigzag_coordinator.catalog.records import Part, StoredObject
 from zigzag_coordinator.errors import InvalidPartError, InvalidRequestError
 from zigzag_coordinator.frontends import http
+from zigzag_coordinator.frontends.permissions import Action, may
 from zigzag_coordinator.frontends.s3 import replies
 from zigzag_coordinator.frontends.s3.bodies import checksums
 from zigzag_coordinator.frontends.s3.call import Call
 from zigzag_coordinator.frontends.s3.operations.attributes import CONTENT_HEADERS, attribute_headers
+from zigzag_coordinator.frontends.s3.operations.lifecycle import expiration_headers
+from zigzag_coordinator.frontends.s3.operations.locks import lock_headers
 from zigzag_coordinator.frontends.s3.replies import Fields
 from zigzag_coordinator.frontends.s3.request import as_header, parse_count
 from zigzag_coordinator.objects.conditions import require_same_bytes
@@ -28,6 +31,7 @@ class _Read:
     overrides: dict[str, str]
     presigned: bool
     wants_checksum: bool
+    sees_lock: bool
     part: tuple[StoredObject, Part] | None
 
     @classmethod
@@ -43,7 +47,9 @@ class _Read:
             raise InvalidRequestError("A request may have a Range or a partNumber, but not both.")
         part = await _find_part(call) if "partNumber" in query else None
         presigned = call.caller.key is not None and not call.request.sent_headers.get("authorization")
-        return cls(asked, overrides, presigned, headers.get(checksums.MODE_HEADER, "").upper() == "ENABLED", part)
+        wants_checksum = headers.get(checksums.MODE_HEADER, "").upper() == "ENABLED"
+        sees_lock = may(call.caller.key, Action.INSPECT, call.request.bucket)
+        return cls(asked, overrides, presigned, wants_checksum, sees_lock, part)
 
     def choose(self, stored: StoredObject) -> range:
         with http.renewing(stored, self._caching(stored)):
@@ -56,7 +62,9 @@ class _Read:
     def reply(self, stored: StoredObject, span: range) -> tuple[int, dict[str, str]]:
         partial = bool(span) if self.part else self.asked.is_partial(stored)
         headers = http.object_headers(stored, span, partial) | attribute_headers(stored.attributes) | self.overrides
-        headers |= self._caching(stored)
+        headers |= self._caching(stored) | replies.version_headers(stored.shown_version)
+        if self.sees_lock:
+            headers |= lock_headers(stored.lock)
         if self.part and stored.part_count:
             headers["x-amz-mp-parts-count"] = str(stored.part_count)
         if self.wants_checksum and self.part and (checksum := self.part[1].checksum):
@@ -74,21 +82,28 @@ class _Read:
 
 async def get_object(call: Call) -> Response:
     read = await _Read.parse(call)
-    download = await call.backend.objects.get(*call.names, read.choose)
-    return await http.download_response(download, *read.reply(download.stored, download.span))
+    download = await call.backend.objects.get(*call.names, read.choose, call.request.version_id)
+    status, headers = read.reply(download.stored, download.span)
+    try:
+        headers |= await expiration_headers(call, download.stored)
+    except BaseException:
+        await download.rest.aclose()
+        raise
+    return await http.download_response(download, status, headers)
 
 
 async def head_object(call: Call) -> Response:
     read = await _Read.parse(call)
-    stored = await call.backend.objects.stat(*call.names)
-    return Response(None, *read.reply(stored, read.choose(stored)))
+    stored = await call.backend.objects.stat(*call.names, call.request.version_id)
+    status, headers = read.reply(stored, read.choose(stored))
+    return Response(None, status, headers | await expiration_headers(call, stored))
 
 
 async def get_attributes(call: Call) -> Response:
     request = call.request
     after, limit = request.header_count("x-amz-part-number-marker") or 0, request.header_count("x-amz-max-parts")
     limit = MAX_PAGE if limit is None else min(limit, MAX_PAGE)
-    stored, parts = await call.backend.objects.parts(*call.names, after, limit)
+    stored, parts = await call.backend.objects.parts(*call.names, after, limit, request.version_id)
     http.parse_conditions(request.headers).check_read(stored)
     known: Fields = {
         "ETag": stored.etag,
@@ -100,15 +115,18 @@ async def get_attributes(call: Call) -> Response:
     wanted = {name.strip() for name in ",".join(request.headers.getlist("x-amz-object-attributes")).split(",")}
     if not wanted <= known.keys():
         raise InvalidArgumentError(f"X-Amz-Object-Attributes must name some of: {', '.join(known)}.")
-    modified = {"last-modified": http.validators(stored)["last-modified"]}
+    headers = {
+        "last-modified": http.validators(stored)["last-modified"],
+        **replies.version_headers(stored.shown_version),
+    }
     fields = {name: value for name, value in known.items() if name in wanted}
-    return replies.document("GetObjectAttributesResponse", fields, headers=modified)
+    return replies.document("GetObjectAttributesResponse", fields, headers=headers)
 
 
 async def _find_part(call: Call) -> tuple[StoredObject, Part]:
     """An object that wasn't put together from parts is its own first part."""
     check_part_number(number := parse_count("partNumber", call.request.query["partNumber"]))
-    stored, parts = await call.backend.objects.parts(*call.names, number - 1, 1)
+    stored, parts = await call.backend.objects.parts(*call.names, number - 1, 1, call.request.version_id)
     if number > (count := stored.part_count or 1):
         raise InvalidPartError(f"The object's last part is number {count}.")
     return stored, parts[0] if parts else Part(1, 0, stored.size, checksums.checksum_of(stored))

@@ -16,17 +16,16 @@ from zigzag_coordinator.objects.limits import MAX_BUCKET_TAGS, check_tags
 
 
 async def get_object_tags(call: Call) -> Response:
-    return _reply((await call.backend.objects.stat(*call.names)).attributes.tags)
+    stored = await call.backend.objects.stat(*call.names, call.request.version_id)
+    return _reply(stored.attributes.tags, replies.version_headers(stored.shown_version))
 
 
 async def put_object_tags(call: Call) -> Response:
-    await call.backend.objects.set_tags(*call.names, await _read_tags(call))
-    return Response()
+    return await _set_object_tags(call, await _read_tags(call), 200)
 
 
 async def delete_object_tags(call: Call) -> Response:
-    await call.backend.objects.set_tags(*call.names, {})
-    return Response(status_code=204)
+    return await _set_object_tags(call, {}, 204)
 
 
 async def get_bucket_tags(call: Call) -> Response:
@@ -51,6 +50,11 @@ def parse_tagging_header(value: str) -> dict[str, str]:
         raise InvalidTagError("X-Amz-Tagging must be a URL's query, in UTF-8.") from None
 
 
+async def _set_object_tags(call: Call, tags: dict[str, str], status: int) -> Response:
+    stored = await call.backend.objects.set_tags(*call.names, tags, call.request.version_id)
+    return Response(None, status, replies.version_headers(stored.shown_version))
+
+
 async def _set_bucket_tags(call: Call, tags: dict[str, str]) -> Response:
     await call.backend.objects.configure_bucket(call.request.bucket, lambda settings: replace(settings, tags=tags))
     return Response(status_code=204)
@@ -69,6 +73,6 @@ def _unique(pairs: Sequence[tuple[str, str]]) -> dict[str, str]:
     return tags
 
 
-def _reply(tags: Mapping[str, str]) -> Response:
+def _reply(tags: Mapping[str, str], headers: Mapping[str, str] | None = None) -> Response:
     listed: list[replies.Fields] = [{"Key": name, "Value": value} for name, value in tags.items()]
-    return replies.document("Tagging", {"TagSet": {"Tag": listed}})
+    return replies.document("Tagging", {"TagSet": {"Tag": listed}}, headers=headers)

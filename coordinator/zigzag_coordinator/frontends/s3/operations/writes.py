@@ -1,57 +1,34 @@
-"""PutObject, DeleteObject and DeleteObjects."""
-
-from contextlib import suppress
-from dataclasses import dataclass
-from datetime import UTC, datetime
-from xml.etree.ElementTree import Element
+"""PutObject, and what every write of an object shares with it."""
 
 from starlette.responses import Response
 
 from zigzag_common.errors import InvalidArgumentError
 from zigzag_coordinator.catalog.namespace.objects import Guard
-from zigzag_coordinator.catalog.records import StoredObject
-from zigzag_coordinator.errors import NoSuchKeyError, PreconditionFailedError
+from zigzag_coordinator.catalog.records import NULL_VERSION, StoredObject
+from zigzag_coordinator.catalog.safeguards import UNLOCKED
+from zigzag_coordinator.errors import InvalidRequestError, NoSuchKeyError
 from zigzag_coordinator.frontends import http
 from zigzag_coordinator.frontends.s3 import replies
-from zigzag_coordinator.frontends.s3.bodies import checksums, documents
+from zigzag_coordinator.frontends.s3.bodies import checksums
 from zigzag_coordinator.frontends.s3.bodies.payload import Payload
 from zigzag_coordinator.frontends.s3.call import Call
-from zigzag_coordinator.frontends.s3.errors import InvalidWriteOffsetError, MalformedXmlError, status_and_code
+from zigzag_coordinator.frontends.s3.errors import InvalidWriteOffsetError
 from zigzag_coordinator.frontends.s3.operations.attributes import parse_attributes
-from zigzag_coordinator.frontends.s3.replies import Fields
-from zigzag_coordinator.frontends.s3.request import S3Request, check_version, parse_count
-from zigzag_coordinator.objects.conditions import Conditions
-from zigzag_coordinator.objects.limits import MAX_PAGE
+from zigzag_coordinator.frontends.s3.operations.lifecycle import expiration_headers
+from zigzag_coordinator.frontends.s3.operations.locks import parse_lock
+from zigzag_coordinator.frontends.s3.request import S3Request
 
 OFFSET_HEADER = "x-amz-write-offset-bytes"
-
-
-@dataclass(frozen=True, slots=True)
-class _DeleteGuard:
-    """An object that is gone already meets every condition, so that a delete can be tried again."""
-
-    conditions: Conditions
-    size: str | None
-    modified: str | None
-    version: str | None = None
-
-    def __call__(self, current: StoredObject | None) -> None:
-        check_version(self.version)
-        if current is None:
-            return
-        self.conditions.check_write(current)
-        if self.size is not None and parse_count("The size", self.size) != current.size:
-            raise PreconditionFailedError(f"The object has {current.size:,} bytes.")
-        if self.modified is not None and int(_parse_time(self.modified)) != int(current.modified_at):
-            raise PreconditionFailedError(f"The object was modified at {replies.timestamp(current.modified_at)}.")
 
 
 async def put_object(call: Call) -> Response:
     if "content-range" in call.request.headers:  # RFC 9110: a part must not be mistaken for the whole.
         raise InvalidArgumentError("PutObject takes a whole object, so it can't have a Content-Range.")
-    payload, guard = call.data(), write_guard(call.request)
+    payload, guard, lock = call.data(), write_guard(call.request), parse_lock(call.request.headers)
     if (offset := call.request.header_count(OFFSET_HEADER)) is not None:
         guard = _ending_at(offset, guard)
+        if offset and lock != UNLOCKED:
+            raise InvalidRequestError("An append gets the bucket's default retention. Set another lock after it.")
         if offset:  # At 0 there is nothing to keep, so it is a plain PUT.
             return await _append(call, payload, guard)
     stored = await call.backend.objects.put(
@@ -61,32 +38,16 @@ async def put_object(call: Call) -> Response:
         attributes=parse_attributes(call.request.headers),
         digests=payload.digests,
         guard=guard,
+        lock=lock,
     )
-    return Response(headers={"etag": replies.quoted(stored.etag), **checksums.object_headers(stored)})
+    described = {"etag": replies.quoted(stored.etag), **checksums.object_headers(stored)}
+    return Response(headers=described | await written_headers(call, stored))
 
 
-async def delete_object(call: Call) -> Response:
-    headers = call.request.headers
-    size, modified = headers.get("x-amz-if-match-size"), headers.get("x-amz-if-match-last-modified-time")
-    await call.backend.objects.delete(*call.names, _DeleteGuard(http.parse_conditions(headers), size, modified))
-    return Response(status_code=204)
-
-
-async def delete_objects(call: Call) -> Response:
-    document = await call.document("Delete", documents.LONG_BYTES)
-    if not 1 <= len(entries := document.findall("Object")) <= MAX_PAGE:
-        raise MalformedXmlError(f"<Delete> must name from 1 to {MAX_PAGE:,} objects.")
-    guarded = list(map(_parse_entry, entries))
-    refusals = await call.backend.objects.delete_many(call.request.bucket, guarded)
-    deleted, errors = list[Fields](), list[Fields]()
-    for (key, guard), refusal in zip(guarded, refusals, strict=True):
-        named = {"Key": key, "VersionId": guard.version}
-        if refusal:
-            errors.append(named | {"Code": status_and_code(refusal)[1], "Message": str(refusal)})
-        else:
-            deleted.append(named)
-    quiet = document.findtext("Quiet", "").strip().lower() in ("true", "1")
-    return replies.document("DeleteResult", {"Deleted": None if quiet else deleted, "Error": errors})
+async def written_headers(call: Call, stored: StoredObject) -> dict[str, str]:
+    """A null version's id is left out, since the next write would take it over."""
+    version_id = None if stored.version == NULL_VERSION else stored.version
+    return replies.version_headers(version_id) | await expiration_headers(call, stored)
 
 
 def write_guard(request: S3Request) -> Guard:
@@ -104,9 +65,8 @@ async def _append(call: Call, payload: Payload, guard: Guard) -> Response:
     patched = await call.backend.patcher.patch(
         *call.names, payload.pieces, offset=None, size_hint=payload.size, digests=payload.digests, guard=guard
     )
-    return Response(
-        headers={"etag": replies.quoted(patched.stored.etag), "x-amz-object-size": str(patched.stored.size)}
-    )
+    described = {"etag": replies.quoted(patched.stored.etag), "x-amz-object-size": str(patched.stored.size)}
+    return Response(headers=described | await written_headers(call, patched.stored))
 
 
 def _ending_at(offset: int, inner: Guard) -> Guard:
@@ -116,22 +76,3 @@ def _ending_at(offset: int, inner: Guard) -> Guard:
             raise InvalidWriteOffsetError(f"{OFFSET_HEADER} is {offset:,}, and must be the object's size: {size:,}.")
 
     return guard
-
-
-def _parse_entry(entry: Element) -> tuple[str, _DeleteGuard]:
-    fields = documents.children(entry, ("Key", "VersionId", "ETag", "Size", "LastModifiedTime"))
-    if not fields.get("Key"):
-        raise MalformedXmlError("Each <Object> needs a <Key>.")
-    conditions = Conditions(if_match=frozenset({fields["ETag"].strip('"')}) if "ETag" in fields else None)
-    version = fields.get("VersionId") or None
-    return fields["Key"], _DeleteGuard(conditions, fields.get("Size"), fields.get("LastModifiedTime"), version)
-
-
-def _parse_time(text: str) -> float:
-    """SDKs differ in whether they write this one as HTTP does or as ISO 8601 does."""
-    with suppress(ValueError):
-        moment = datetime.fromisoformat(text)
-        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-    if (seconds := http.parse_date(text)) is None:
-        raise InvalidArgumentError(f"{text[:80]!r} isn't a time.")
-    return seconds

@@ -1,0 +1,85 @@
+"""Sets a bucket's versioning, object lock and lifecycle rules."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from pydantic import TypeAdapter
+from sqlalchemy import Connection, select
+from xxhash import xxh3_128_hexdigest
+
+from zigzag_coordinator.catalog.engine.transaction import Transaction
+from zigzag_coordinator.catalog.namespace import buckets, claims, lock_rules, rows
+from zigzag_coordinator.catalog.records import Bucket
+from zigzag_coordinator.catalog.safeguards import DefaultRetention, LifecycleRule, Protection, Versioning
+from zigzag_coordinator.catalog.schema import buckets as table
+from zigzag_coordinator.errors import AccessDeniedError, InvalidBucketStateError
+
+_RULES = TypeAdapter(tuple[LifecycleRule, ...])
+
+
+def set_versioning(tx: Transaction, name: str, versioning: Versioning) -> Bucket:
+    bucket = buckets.claim_whole(tx, name)
+    if bucket.protection.locking and versioning != "enabled":
+        raise InvalidBucketStateError(f"Bucket {name!r} has object lock, so its versioning can't be suspended.")
+    since = bucket.protection.versioned_at or tx.now
+    return _save(tx, bucket, replace(bucket.protection, versioning=versioning, versioned_at=since))
+
+
+def set_locking(tx: Transaction, name: str, default: DefaultRetention | None, is_admin: bool) -> Bucket:
+    """Enable object lock, for good, and set what retention new versions get."""
+    if default:
+        lock_rules.check_default(default)
+    bucket = buckets.claim_whole(tx, name)
+    if bucket.protection.versioning != "enabled":
+        raise InvalidBucketStateError(f"Object lock needs versioning. Enable that for bucket {name!r} first.")
+    if lock_rules.is_weaker(default, bucket.protection.default_retention) and not is_admin:
+        raise AccessDeniedError("Only an admin key may shorten, soften or remove a bucket's default retention.")
+    return _save(tx, bucket, replace(bucket.protection, locking=True, default_retention=default))
+
+
+def create_with_locking(tx: Transaction, name: str, region: str) -> tuple[Bucket, bool]:
+    """`buckets.create`. One that is there must have object lock already, since to give it that is for good."""
+    _require_upgraded(tx)
+    bucket, is_new = buckets.create(tx, name, region)
+    if is_new:
+        return _save(tx, bucket, Protection("enabled", tx.now, locking=True)), True
+    if not bucket.protection.locking:
+        raise InvalidBucketStateError(f"Bucket {name!r} exists without object lock. Enable versioning, and then that.")
+    return bucket, False
+
+
+def set_rules(tx: Transaction, name: str, rules: Sequence[LifecycleRule]) -> Bucket:
+    text = _RULES.dump_json(tuple(rules), exclude_defaults=True) if rules else b""
+    bucket = buckets.claim_whole(tx, name)
+    protection = replace(bucket.protection, rules_digest=xxh3_128_hexdigest(text) if rules else "")
+    return _save(tx, bucket, protection, lifecycle=text.decode() or None)
+
+
+def rules_of(connection: Connection, name: str) -> tuple[str, tuple[LifecycleRule, ...]]:
+    """Their digest, and they."""
+    buckets.require(connection, name)
+    row = connection.execute(select(table.c.protection, table.c.lifecycle).where(table.c.name == name)).first()
+    return (
+        (rows.protection_from_json(row[0]).rules_digest, _RULES.validate_json(row[1])) if row and row[1] else ("", ())
+    )
+
+
+def rule_digests(connection: Connection) -> dict[str, str]:
+    """Of each bucket that has rules."""
+    found = connection.execute(select(table.c.name, table.c.protection).where(table.c.lifecycle.is_not(None)))
+    return {name: rows.protection_from_json(protection).rules_digest for name, protection in found}
+
+
+def _save(tx: Transaction, bucket: Bucket, protection: Protection, **more: str | None) -> Bucket:
+    if protection != bucket.protection:
+        _require_upgraded(tx)
+        tx.update(table, {"name": bucket.name}, protection=rows.protection_to_json(protection), **more)
+        claims.note_bucket_changed(tx, bucket.name)
+    return replace(bucket, protection=protection)
+
+
+def _require_upgraded(tx: Transaction) -> None:
+    if tx.has_earlier_release:
+        raise InvalidBucketStateError(
+            "Another coordinator is of a release that knows no versions, locks or lifecycle rules. Upgrade or stop it."
+        )

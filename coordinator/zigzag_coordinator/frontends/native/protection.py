@@ -1,0 +1,105 @@
+"""The routes of versioning, object lock, lifecycle rules and restores."""
+
+from dataclasses import replace
+from typing import Annotated
+
+from fastapi import FastAPI, Query, Request
+
+from zigzag_client import models
+from zigzag_common.errors import InvalidArgumentError
+from zigzag_coordinator.catalog.safeguards import DefaultRetention, Lock
+from zigzag_coordinator.frontends.backend import Backend
+from zigzag_coordinator.frontends.native import conversions
+from zigzag_coordinator.frontends.native.conversions import bucket_info, object_info
+from zigzag_coordinator.frontends.native.object_requests import documented, names
+from zigzag_coordinator.frontends.permissions import Action, may
+from zigzag_coordinator.objects.limits import MAX_PAGE
+
+_BUCKET = "/v1/buckets/{bucket}"
+
+
+def add_routes(api: FastAPI, backend: Backend) -> None:
+    versions, lifecycles = backend.versions, backend.lifecycles
+
+    @api.put(f"{_BUCKET}/versioning", tags=["versions"])
+    async def set_versioning(bucket: str, change: models.VersioningChange) -> models.Bucket:
+        """Keep every version from now on, or suspend that."""
+        return bucket_info(await versions.set_versioning(bucket, "enabled" if change.enabled else "suspended"))
+
+    @api.get(f"{_BUCKET}/versions", tags=["versions"])
+    async def list_versions(
+        bucket: str,
+        prefix: str = "",
+        delimiter: str = "",
+        key: Annotated[str | None, Query(description="Only this object's, in the place of a prefix.")] = None,
+        after: str = "",
+        after_version_id: str | None = None,
+        limit: Annotated[int, Query(ge=1, description=f"More than {MAX_PAGE} counts as {MAX_PAGE}.")] = MAX_PAGE,
+    ) -> models.VersionPage:
+        """One page of versions, delete markers and common prefixes."""
+        if key is not None and (prefix or delimiter or not key):
+            raise InvalidArgumentError("Give either a key, or a prefix and a delimiter.")
+        page = await versions.page(bucket, key or prefix, delimiter, (after, after_version_id), limit, key is not None)
+        next_key, next_id = page.next or (None, None)
+        listed = list(map(conversions.version_info, page.versions))
+        return models.VersionPage(versions=listed, prefixes=page.prefixes, next=next_key, next_version_id=next_id)
+
+    @api.post(f"{_BUCKET}/undelete/{{key:text}}", **documented(tag="versions"))
+    async def undelete(request: Request) -> models.ObjectInfo:
+        """Remove the delete markers that hide an object, if there are any."""
+        return object_info(await versions.undelete(*names(request)))
+
+    @api.post(f"{_BUCKET}/restore", tags=["versions"])
+    async def restore(bucket: str, asked: models.RestoreRequest) -> models.RestorePage:
+        """Put up to 1,000 keys back as they were at a time, by adding versions."""
+        page = await versions.restore(
+            bucket,
+            asked.prefix,
+            asked.at.timestamp(),
+            whole_key=asked.whole_key,
+            after=asked.after,
+            dry_run=asked.dry_run,
+        )
+        changes = [
+            models.RestoreChange(key=each.key, action=each.action, version_id=each.source and each.source.version)
+            for each in page.changes
+        ]
+        return models.RestorePage(at=conversions.moment(page.at), changes=changes, next=page.next)
+
+    @api.put(f"{_BUCKET}/object-lock", tags=["locks"])
+    async def set_object_lock(request: Request, bucket: str, change: models.ObjectLockChange) -> models.Bucket:
+        """Enable object lock, for good, and set the retention that new versions get. The bucket needs versioning."""
+        default = DefaultRetention(**change.default_retention.model_dump()) if change.default_retention else None
+        return bucket_info(await versions.set_locking(bucket, default, _is_admin(request, bucket)))
+
+    @api.patch(f"{_BUCKET}/locks/{{key:text}}", **documented(tag="locks"))
+    async def change_lock(
+        request: Request, change: models.LockChange, version_id: str | None = None
+    ) -> models.ObjectInfo:
+        """Change the retention or the legal hold of a version, by default the current one."""
+
+        def relock(lock: Lock) -> Lock:
+            if "retention" in change.model_fields_set:
+                lock = replace(lock, retention=conversions.to_retention(change.retention))
+            return lock if change.legal_hold is None else replace(lock, legal_hold=change.legal_hold)
+
+        bucket, key = names(request)
+        is_admin = _is_admin(request, bucket)
+        return object_info(
+            await versions.change_lock(bucket, key, version_id, relock, is_admin, change.bypass_governance)
+        )
+
+    @api.get(f"{_BUCKET}/lifecycle", tags=["lifecycle"])
+    async def get_lifecycle(bucket: str) -> models.Lifecycle:
+        """The bucket's lifecycle rules."""
+        return models.Lifecycle(rules=list(map(conversions.rule_info, await lifecycles.rules(bucket))))
+
+    @api.put(f"{_BUCKET}/lifecycle", tags=["lifecycle"])
+    async def set_lifecycle(bucket: str, lifecycle: models.Lifecycle) -> models.Lifecycle:
+        """Replace all its rules."""
+        rules = await lifecycles.set_rules(bucket, list(map(conversions.to_rule, lifecycle.rules)))
+        return models.Lifecycle(rules=list(map(conversions.rule_info, rules)))
+
+
+def _is_admin(request: Request, bucket: str) -> bool:
+    return may(request.scope["key"], Action.MANAGE, bucket)
