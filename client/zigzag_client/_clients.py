@@ -14,7 +14,7 @@ from zigzag_client._operations import Operations
 from zigzag_client._pieces import Progress
 from zigzag_client._session import Session
 from zigzag_client._settings import DEFAULT_RETRIES, DEFAULT_TIMEOUT_S, Settings, StrPath
-from zigzag_client.models import ObjectInfo
+from zigzag_client.models import ObjectInfo, VersionInfo
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -75,6 +75,7 @@ class Client:
 
     create_bucket = _blocking(Operations.create_bucket)
     delete_bucket = _blocking(Operations.delete_bucket)
+    bucket = _blocking(Operations.bucket)
     buckets = _blocking(Operations.buckets)
     set_public = _blocking(Operations.set_public)
     put = _blocking(Operations.put)
@@ -87,6 +88,16 @@ class Client:
     delete = _blocking(Operations.delete)
     list_page = _blocking(Operations.list_page)
     layout = _blocking(Operations.layout)
+    set_versioning = _blocking(Operations.set_versioning)
+    versions_page = _blocking(Operations.versions_page)
+    undelete = _blocking(Operations.undelete)
+    restore = _blocking(Operations.restore)
+    restore_page = _blocking(Operations.restore_page)
+    set_object_lock = _blocking(Operations.set_object_lock)
+    set_retention = _blocking(Operations.set_retention)
+    set_legal_hold = _blocking(Operations.set_legal_hold)
+    lifecycle = _blocking(Operations.lifecycle)
+    set_lifecycle = _blocking(Operations.set_lifecycle)
     create_key = _blocking(Operations.create_key)
     keys = _blocking(Operations.keys)
     revoke_key = _blocking(Operations.revoke_key)
@@ -115,9 +126,10 @@ class Client:
         if_match: str | None = None,
         if_none_match: str | None = None,
         progress: Progress | None = None,
+        version_id: str | None = None,
     ) -> Iterator[Reader]:
         """Like `get`, without holding the object in memory."""
-        download = Download(self._session, bucket, key, progress)
+        download = Download(self._session, bucket, key, version_id, progress)
         run_blocking(download.open(offset, length, if_match, if_none_match))
         try:
             yield Reader(download)
@@ -137,6 +149,12 @@ class Client:
     ) -> Iterator[ObjectInfo | Prefix]:
         """The objects whose keys begin with `prefix`, in order, fetched a page at a time."""
         pager = self._operations._pager(bucket, prefix, delimiter, after)
+        while pager.has_more:
+            yield from run_blocking(pager.next_page())
+
+    def versions(self, bucket: str, prefix: str = "", *, key: str | None = None) -> Iterator[VersionInfo]:
+        """The versions and delete markers under `prefix`, or of one `key`: by key, and each key's newest first."""
+        pager = self._operations._version_pager(bucket, prefix, key)
         while pager.has_more:
             yield from run_blocking(pager.next_page())
 
@@ -179,9 +197,10 @@ class AsyncClient(Operations):
         if_match: str | None = None,
         if_none_match: str | None = None,
         progress: Progress | None = None,
+        version_id: str | None = None,
     ) -> AsyncIterator[AsyncReader]:
         """Like `get`, without holding the object in memory."""
-        download = Download(self._session, bucket, key, progress)
+        download = Download(self._session, bucket, key, version_id, progress)
         await download.open(offset, length, if_match, if_none_match)
         try:
             yield AsyncReader(download)
@@ -204,6 +223,13 @@ class AsyncClient(Operations):
         while pager.has_more:
             for entry in await pager.next_page():
                 yield entry
+
+    async def versions(self, bucket: str, prefix: str = "", *, key: str | None = None) -> AsyncIterator[VersionInfo]:
+        """The versions and delete markers under `prefix`, or of one `key`: by key, and each key's newest first."""
+        pager = self._version_pager(bucket, prefix, key)
+        while pager.has_more:
+            for version in await pager.next_page():
+                yield version
 
     async def aclose(self) -> None:
         await self._driver.aclose()

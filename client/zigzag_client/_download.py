@@ -30,9 +30,11 @@ class Download:
     info: ObjectInfo
     length: int
 
-    def __init__(self, session: Session, bucket: str, key: str, progress: Progress | None) -> None:
+    def __init__(
+        self, session: Session, bucket: str, key: str, version_id: str | None, progress: Progress | None
+    ) -> None:
         self._session, self._key, self._progress = session, key, progress
-        self._path = wire.object_path(bucket, key)
+        self._path = wire.version_target(bucket, key, version_id)
         self._attempts = session.new_attempts()
         self._received = Tally()
         self._failed: ZigzagError | None = None

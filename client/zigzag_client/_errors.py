@@ -54,6 +54,10 @@ class AccessDeniedError(ZigzagError):
     """The key may not do this."""
 
 
+class ObjectLockedError(AccessDeniedError):
+    """The version's retention or legal hold forbids this."""
+
+
 class NotFoundError(ZigzagError):
     """What the call names doesn't exist."""
 
@@ -64,6 +68,10 @@ class NoSuchBucketError(NotFoundError):
 
 class NoSuchKeyError(NotFoundError):
     """The bucket exists, but has no such object."""
+
+
+class NoSuchVersionError(NotFoundError):
+    """The object has no version with this id, or that is a delete marker."""
 
 
 class ConflictError(ZigzagError):

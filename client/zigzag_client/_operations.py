@@ -15,7 +15,8 @@ from zigzag_client._errors import NotFoundError, OutcomeUnknownError, Unavailabl
 from zigzag_client._files import AtomicFile
 from zigzag_client._listing import Pager
 from zigzag_client._pieces import PIECE_SIZE_BYTES, Progress
-from zigzag_client._session import Call, Session
+from zigzag_client._protection import ProtectionOperations
+from zigzag_client._session import Call
 from zigzag_client._settings import StrPath
 from zigzag_client._upload import Source, Upload, from_file, prepare_upload
 from zigzag_client.models import (
@@ -44,10 +45,7 @@ from zigzag_client.models import (
 _PASS_POLL_S = 0.25
 
 
-class Operations:
-    def __init__(self, session: Session) -> None:
-        self._session = session
-
+class Operations(ProtectionOperations):
     async def create_bucket(self, bucket: str) -> Bucket:
         """Make the bucket, unless it is there already."""
         return await self._json(Bucket, Call("PUT", wire.bucket_path(bucket)))
@@ -55,6 +53,10 @@ class Operations:
     async def delete_bucket(self, bucket: str) -> None:
         """Delete the bucket, which must be empty."""
         await self._remove(wire.bucket_path(bucket))
+
+    async def bucket(self, bucket: str) -> Bucket:
+        """The bucket's settings."""
+        return await self._json(Bucket, Call("GET", wire.bucket_path(bucket)))
 
     async def buckets(self) -> list[Bucket]:
         """Every bucket that the key is for, by name."""
@@ -139,9 +141,10 @@ class Operations:
         if_match: str | None = None,
         if_none_match: str | None = None,
         progress: Progress | None = None,
+        version_id: str | None = None,
     ) -> bytes:
         """The object's bytes, or up to `length` of them from `offset`. A negative offset counts from the end."""
-        download = Download(self._session, bucket, key, progress)
+        download = Download(self._session, bucket, key, version_id, progress)
         await download.open(offset, length, if_match, if_none_match)
         try:
             return await AsyncReader(download).read()
@@ -157,9 +160,10 @@ class Operations:
         if_match: str | None = None,
         if_none_match: str | None = None,
         progress: Progress | None = None,
+        version_id: str | None = None,
     ) -> ObjectInfo:
         """Save the object at `path`, which changes only once the whole object has arrived and is verified."""
-        download = Download(self._session, bucket, key, progress)
+        download = Download(self._session, bucket, key, version_id, progress)
         await download.open(0, None, if_match, if_none_match)
         try:
             await self._save(download, AtomicFile(self._session.driver, path))
@@ -168,20 +172,35 @@ class Operations:
         return download.info
 
     async def stat(
-        self, bucket: str, key: str, *, if_match: str | None = None, if_none_match: str | None = None
+        self,
+        bucket: str,
+        key: str,
+        *,
+        if_match: str | None = None,
+        if_none_match: str | None = None,
+        version_id: str | None = None,
     ) -> ObjectInfo:
         """Describe the object, without its bytes."""
-        call = Call("HEAD", wire.object_path(bucket, key), wire.condition_headers(if_match, if_none_match))
+        call = Call(
+            "HEAD", wire.version_target(bucket, key, version_id), wire.condition_headers(if_match, if_none_match)
+        )
         reply, _ = await self._session.fetch(call)
         info, _ = wire.parse_object_headers(key, reply.status, reply.headers)
         return info
 
     async def delete(
-        self, bucket: str, key: str, *, if_match: str | None = None, if_none_match: str | None = None
+        self,
+        bucket: str,
+        key: str,
+        *,
+        if_match: str | None = None,
+        if_none_match: str | None = None,
+        version_id: str | None = None,
+        bypass_governance: bool = False,
     ) -> None:
-        """Delete the object, if it is there."""
-        call = Call("DELETE", wire.object_path(bucket, key), wire.condition_headers(if_match, if_none_match))
-        await self._session.fetch(call)
+        """Delete the object, if it is there; with versioning that only hides it. A `version_id` goes for good."""
+        target = wire.version_target(bucket, key, version_id, bypass_governance="true" if bypass_governance else None)
+        await self._session.fetch(Call("DELETE", target, wire.condition_headers(if_match, if_none_match)))
 
     async def list_page(
         self,
@@ -196,9 +215,10 @@ class Operations:
         query = wire.query(prefix=prefix, delimiter=delimiter, after=after, limit=limit)
         return await self._json(ObjectPage, Call("GET", f"{wire.bucket_path(bucket)}/objects{query}"))
 
-    async def layout(self, bucket: str, key: str) -> Layout:
+    async def layout(self, bucket: str, key: str, *, version_id: str | None = None) -> Layout:
         """The object's extents, and the node that holds each of their chunks."""
-        return await self._json(Layout, Call("GET", wire.object_path(bucket, key, "layout")))
+        query = "" if version_id is None else wire.query(version_id=version_id)
+        return await self._json(Layout, Call("GET", wire.object_path(bucket, key, "layout") + query))
 
     async def create_key(
         self, permission: Permission, *, buckets: Sequence[str] | None = None, name: str = ""
@@ -306,14 +326,6 @@ class Operations:
     async def _change_node(self, name: str, **change: float) -> NodeStatus:
         body = wire.json_body(NodeChange, **change)
         return await self._json(NodeStatus, await self._json_call("PATCH", wire.node_path(name), body))
-
-    async def _json_call(self, method: str, path: str, body: bytes) -> Call:
-        upload = await prepare_upload(self._session.driver, body, None)
-        return Call(method, path, {"content-type": "application/json"}, upload)
-
-    async def _json(self, model: type[wire.Model], call: Call) -> wire.Model:
-        _, content = await self._session.fetch(call)
-        return wire.parse_json(model, content)
 
     def _pager(self, bucket: str, prefix: str, delimiter: str | None, after: str | None) -> Pager:
         return Pager(lambda after: self.list_page(bucket, prefix, delimiter=delimiter, after=after), after)

@@ -10,7 +10,17 @@ import httpx
 from pydantic import BaseModel, ValidationError
 
 from zigzag_client import _errors as errors
-from zigzag_client.models import CHECKSUM_HEADER, METADATA_HEADER_PREFIX, REQUEST_ID_HEADER, ErrorBody, ObjectInfo
+from zigzag_client.models import (
+    CHECKSUM_HEADER,
+    LEGAL_HOLD_HEADER,
+    METADATA_HEADER_PREFIX,
+    REQUEST_ID_HEADER,
+    RETENTION_HEADER,
+    VERSION_HEADER,
+    ErrorBody,
+    ObjectInfo,
+    Retention,
+)
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -24,6 +34,9 @@ _ERRORS_BY_CODE: dict[str | None, type[errors.ZigzagError]] = {
     "BucketNotEmpty": errors.BucketNotEmptyError,
     "NoSuchBucket": errors.NoSuchBucketError,
     "NoSuchKey": errors.NoSuchKeyError,
+    "NoSuchVersion": errors.NoSuchVersionError,
+    "DeleteMarker": errors.NoSuchVersionError,
+    "ObjectLocked": errors.ObjectLockedError,
 }
 _ERRORS_BY_STATUS: dict[int, type[errors.ZigzagError]] = {
     304: errors.NotModifiedError,
@@ -55,6 +68,13 @@ def object_path(bucket: str, key: str, resource: str = "objects") -> str:
     if not key:
         raise errors.InvalidRequestError("A key can't be empty.")
     return f"{bucket_path(bucket)}/{resource}/{_path_component(key)}"
+
+
+def version_target(bucket: str, key: str, version_id: str | None, **more: str | None) -> str:
+    """The object itself, without an id."""
+    if version_id is None:
+        return object_path(bucket, key)
+    return object_path(bucket, key, "versions") + query(version_id=version_id, **more)
 
 
 def node_path(name: str) -> str:
@@ -149,6 +169,7 @@ def parse_object_headers(key: str, status: int, headers: httpx.Headers) -> tuple
         else:
             size = int(headers["content-length"])
             span, checksum = range(size), headers[CHECKSUM_HEADER]
+        mode, _, until = headers.get(RETENTION_HEADER, "").partition(" ")
         info = ObjectInfo(
             key=key,
             size=size,
@@ -161,6 +182,9 @@ def parse_object_headers(key: str, status: int, headers: httpx.Headers) -> tuple
                 for name, value in headers.items()
                 if name.startswith(METADATA_HEADER_PREFIX)
             },
+            version_id=headers.get(VERSION_HEADER),
+            retention=Retention.model_validate({"mode": mode, "until": until}) if mode else None,
+            legal_hold=LEGAL_HOLD_HEADER in headers,
         )
     except (KeyError, ValueError) as error:
         raise errors.ProtocolError(f"The reply for {key!r} has a missing or malformed header: {error}.") from error
