@@ -5,11 +5,12 @@ from typing import Annotated
 
 import typer
 
-from zigzag_cli.store_access.connection import DirOption, JsonOption, connect
+from zigzag_cli.commands.locks import describe_lock
+from zigzag_cli.store_access.connection import DirOption, JsonOption, VersionOption, connect
 from zigzag_cli.store_access.remote_paths import Remote
 from zigzag_cli.terminal.messages import CommandError, format_size, printable
 from zigzag_cli.terminal.output import format_time, json_array, print_json, print_table
-from zigzag_client import Bucket, Layout, NoSuchBucketError, NoSuchKeyError, ObjectInfo, Prefix
+from zigzag_client import Bucket, Layout, NoSuchBucketError, NoSuchKeyError, NoSuchVersionError, ObjectInfo, Prefix
 
 
 class _ObjectWithLayout(ObjectInfo):
@@ -50,6 +51,7 @@ def _line(entry: Bucket | ObjectInfo | Prefix) -> str:
 def stat(
     path: Annotated[str, typer.Argument(help="bucket/key")],
     show_layout: Annotated[bool, typer.Option("--layout", help="Also show which nodes hold its chunks.")] = False,
+    version_id: VersionOption = None,
     as_json: JsonOption = False,
     directory: DirOption = None,
 ) -> None:
@@ -57,12 +59,14 @@ def stat(
     remote = Remote.parse_object(path)
     with connect(directory) as client:
         try:
-            info = client.stat(remote.bucket, remote.key)
+            info = client.stat(remote.bucket, remote.key, version_id=version_id)
         except NoSuchKeyError:
             raise CommandError(f"There is no object '{remote}'.") from None
+        except NoSuchVersionError:
+            raise CommandError(f"'{remote}' has no version {version_id}, or that is a delete marker.") from None
         except NoSuchBucketError:
             raise CommandError(f"There is no bucket '{remote.bucket}'.") from None
-        layout = client.layout(remote.bucket, remote.key) if show_layout else None
+        layout = client.layout(remote.bucket, remote.key, version_id=version_id) if show_layout else None
     if as_json:
         print_json(info if layout is None else _ObjectWithLayout(**dict(info), layout=layout))
         return
@@ -79,6 +83,7 @@ def _print_object(info: ObjectInfo) -> None:
         ("Content type", info.content_type),
         ("ETag", info.etag),
         ("CRC-64/NVME", info.crc64nvme),
+        *((name, value) for name, value in [("Version", info.version_id), ("Lock", describe_lock(info))] if value),
         *(("Metadata", f"{name}={value}") for name, value in sorted(info.metadata.items())),
     ]
     print_table(rows, "<<")

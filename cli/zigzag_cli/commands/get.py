@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from zigzag_cli.store_access.batch import DEFAULT_JOBS, Batch, Job, JobsOption
-from zigzag_cli.store_access.connection import DirOption, connect, run_connected
+from zigzag_cli.store_access.connection import DirOption, VersionOption, connect, run_connected
 from zigzag_cli.store_access.local_files import SavedNames, check_name, make_room
 from zigzag_cli.store_access.remote_paths import Remote
 from zigzag_cli.terminal.interrupts import stop_signals_interrupt
@@ -23,17 +23,20 @@ def get(
     target: Annotated[
         str | None, typer.Argument(help="A file, a folder, or - for standard output. By default, the source's name.")
     ] = None,
+    version_id: VersionOption = None,
     jobs: JobsOption = DEFAULT_JOBS,
     directory: DirOption = None,
 ) -> None:
     """Fetch an object, or a folder of objects."""
-    remote = Remote.parse_object(source) if target == "-" else Remote.parse(source)
+    remote = Remote.parse_object(source) if target == "-" or version_id is not None else Remote.parse(source)
     with stop_signals_interrupt(), connect(directory) as client, Batch("Fetched") as batch:
         if target == "-":
-            _to_standard_output(client, remote, batch)
-        elif not remote.is_folder and _is_object(client, remote):
+            _to_standard_output(client, remote, version_id, batch)
+        elif version_id is not None or (not remote.is_folder and _is_object(client, remote)):
             with batch.track(str(remote)) as progress:
-                client.get_file(remote.bucket, remote.key, _file_for(remote, target), progress=progress)
+                client.get_file(
+                    remote.bucket, remote.key, _file_for(remote, target), progress=progress, version_id=version_id
+                )
         elif client.list_page(remote.bucket, remote.folder_prefix, limit=1).objects:
             run_connected(directory, partial(_fetch_folder, remote, _folder_for(remote, target), batch, jobs))
         elif remote.key:
@@ -49,10 +52,10 @@ def _is_object(client: Client, remote: Remote) -> bool:
     return True
 
 
-def _to_standard_output(client: Client, remote: Remote, batch: Batch) -> None:
+def _to_standard_output(client: Client, remote: Remote, version_id: str | None, batch: Batch) -> None:
     with (
         batch.track(str(remote)) as progress,
-        client.stream(remote.bucket, remote.key, progress=progress) as reader,
+        client.stream(remote.bucket, remote.key, progress=progress, version_id=version_id) as reader,
         # Buffered even under `python -u`, where a write may take only a part of its bytes.
         open(sys.stdout.fileno(), "wb", closefd=False) as output,
     ):

@@ -40,9 +40,9 @@ class Job:
 class Batch:
     """Counts what was done and what wasn't. While it is entered, a terminal shows progress bars."""
 
-    def __init__(self, verb: str, total_bytes: int | None = None) -> None:
+    def __init__(self, verb: str, total_bytes: int | None = None, noun: str = "object") -> None:
         self.done_count = self.failed_count = self.moved_bytes = 0
-        self._verb = verb
+        self._verb, self._noun = verb, noun
         self._bars = bars.Progress(
             bars.TextColumn("{task.description}", markup=False, table_column=Column(no_wrap=True, max_width=32)),
             bars.BarColumn(),
@@ -123,7 +123,7 @@ class Batch:
     @property
     def summary(self) -> str:
         size = f" ({format_size(self.moved_bytes)})" if self.moved_bytes else ""
-        return f"{self._verb} {counted(self.done_count, 'object')}{size}"
+        return f"{self._verb} {counted(self.done_count, self._noun)}{size}"
 
     def finish(self, *, quiet: bool = False) -> None:
         """Say what was done, and exit with status 1 unless that was everything."""

@@ -18,6 +18,13 @@ T = TypeVar("T")
 DirOption = Annotated[
     Path | None, typer.Option("--dir", help="Use the cluster that `zigzag up` runs in this folder.", show_default=False)
 ]
+VersionOption = Annotated[
+    str | None,
+    typer.Option("--version-id", help="This version of the object, not the current one.", show_default=False),
+]
+BypassOption = Annotated[
+    bool, typer.Option("--bypass-governance", help="With an admin key, get past governance retention.")
+]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 

@@ -34,5 +34,9 @@ class Remote:
         """What the keys inside this folder begin with: `logs` holds `logs/a`, but not `logs2/a`."""
         return self.key if self.is_folder else f"{self.key}/"
 
+    def covers(self, key: str) -> bool:
+        """Whether the key is this one, or inside this folder."""
+        return key == self.key or key.startswith(self.folder_prefix)
+
     def __str__(self) -> str:
         return f"{self.bucket}/{self.key}"
