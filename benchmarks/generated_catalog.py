@@ -72,9 +72,24 @@ def generate(database, size):
         key = cast(_digits(n // (size.objects // FOLDERS), 4) + "/" + _digits(n, 8), LargeBinary)
         about = {"size": object_bytes, "etag": "e" * 32, "crc64": "c" * 16, "attributes": "{}"}
         _fill(connection, schema.objects, bucket=BUCKET, key=key, content=_digits(n, 18), **about)
-    if database.is_shared:  # What autovacuum would have done by this size. Nothing analyzes a SQLite catalog.
-        with database.connection() as connection:
-            connection.exec_driver_sql("VACUUM ANALYZE")
+    _analyze(database)
+
+
+def generate_versions(database, key, versions, markers):
+    """Empty past versions of one key, and delete markers under `deleted/`."""
+    with database.exclusive(patient=True) as connection:
+        n = _numbers(versions)
+        named = {"bucket": BUCKET, "key": literal(key.encode())}
+        about = {"content": "v" + _digits(n, 17), "size": 0, "etag": "e", "crc64": "c", "attributes": "{}"}
+        _fill(connection, schema.versions, **named, place=-n - 1, version=_digits(n, 18), retired_at=1, **about)
+        connection.execute(
+            schema.versioned_keys.insert().values(**named, first_at=0, newest_place=-versions, null_place=0)
+        )
+        n = _numbers(markers)
+        named = {"bucket": BUCKET, "key": cast("deleted/" + _digits(n, 8), LargeBinary)}
+        _fill(connection, schema.versions, **named, place=-1, version="marker")
+        _fill(connection, schema.versioned_keys, **named, newest_place=-1)
+    _analyze(database)
 
 
 @contextmanager
@@ -90,6 +105,12 @@ def generated_cluster(root, size, database_url=None, **options):
         generate(catalog, size)
     with cluster:
         yield cluster
+
+
+def _analyze(database):
+    if database.is_shared:  # What autovacuum would have done by this size. Nothing analyzes a SQLite catalog.
+        with database.connection() as connection:
+            connection.exec_driver_sql("VACUUM ANALYZE")
 
 
 def _without_checks():

@@ -68,6 +68,13 @@ def test_a_folder_that_an_old_release_left_in_mid_work_opens_and_heals(release, 
             node.kill()
         assert describe(client) == written
 
+        cluster.start()
+        before = client.get(BUCKET, "patched")
+        client.set_versioning(BUCKET, True)
+        client.patch(BUCKET, "patched", MIB + KIB, b"new")
+        run_pass(cluster, "collect")
+        assert client.get(BUCKET, "patched", version_id="null") == before != client.get(BUCKET, "patched")
+
 
 @contextmanager
 def traffic(release, cluster, retries):

@@ -92,3 +92,22 @@ def test_a_sync_survives_a_node_killed_in_the_middle_of_it(make_cluster, source,
         syncing.result()
     tool(cluster, "sync", remote, target)
     assert files_in(target) == files_in(source)
+
+
+def test_rclone_reads_past_versions_and_purges_buckets_with_and_without_them(shared_cluster, bucket, tmp_path):
+    client, versioned = shared_cluster.client, f"{bucket}-versioned"
+    client.create_bucket(versioned)
+    client.set_versioning(versioned, True)
+    for name in bucket, versioned:
+        for key, body in ("a.txt", b"old"), ("a.txt", b"new"), ("dir/b.txt", b"deep"), ("gone.txt", b"gone"):
+            client.put(name, key, body)
+        for key in "dir/b.txt", "gone.txt":
+            client.delete(name, key)
+    rclone(shared_cluster, "copy", "--s3-versions", f"zz:{versioned}", tmp_path)
+    names = {body: name for name, body in files_in(tmp_path).items()}
+    assert (names.keys(), names[b"new"]) == ({b"old", b"new", b"deep", b"gone"}, "a.txt")
+    for body in b"old", b"gone":
+        assert rclone(shared_cluster, "cat", "-q", "--s3-versions", f"zz:{versioned}/{names[body]}") == body.decode()
+    for name in bucket, versioned:
+        assert "ERROR" not in rclone(shared_cluster, "purge", f"zz:{name}")
+    assert {bucket, versioned}.isdisjoint(each.name for each in client.buckets())

@@ -25,6 +25,7 @@ from tests.fixtures.generate import FOLDER
 from tests.harness import BUCKET, KIB, Cluster, random_bytes, wait_for
 from tests.postgres import postgres_url  # noqa: F401
 from zigzag_cli.local_cluster.addresses import free_port_range
+from zigzag_client import DefaultRetention, LifecycleRule
 from zigzag_coordinator.catalog import schema
 from zigzag_coordinator.catalog.backup import backup_ledger, snapshots
 from zigzag_coordinator.catalog.engine.database import Database
@@ -66,13 +67,25 @@ def fill(client, prefix=""):
         client.put(BUCKET, prefix + key, random_bytes(size, prefix))
     client.put(BUCKET, f"{prefix}overwritten", random_bytes(SIZE + 1), content_type="a/b", metadata={"by": 'Zoë "Z"'})
     client.delete(BUCKET, f"{prefix}deleted")
+    client.create_bucket(vault := f"{prefix}vault")
+    client.set_versioning(vault, True)
+    client.set_object_lock(vault, DefaultRetention(mode="compliance", days=1))
+    client.set_lifecycle(vault, [LifecycleRule(noncurrent_days=5)])
+    client.put(vault, "key", b"first")
+    client.set_legal_hold(vault, "key", True)
+    client.patch(vault, "key", 1, b"AB")
+    client.delete(vault, "key")
     # A piece that went around a late node wouldn't survive the loss of two others.
     wait_for(lambda: (now := client.cluster()).backup_lag == 0 and now.health == "healthy", "a whole backup")
     return everything(client)
 
 
 def everything(client):
-    return client.buckets(), [(info, client.get(BUCKET, info.key)) for info in client.list(BUCKET)]
+    def of(bucket):
+        found = client.versions(bucket)
+        return [(each, each.object and client.get(bucket, each.key, version_id=each.version_id)) for each in found]
+
+    return [(bucket, client.lifecycle(bucket.name), of(bucket.name)) for bucket in client.buckets()]
 
 
 def restart_with_older_catalog(cluster):
