@@ -117,7 +117,7 @@ def test_a_lock_that_cannot_be_had_stores_nothing(s3, vault, bucket):
         Upload(s3, bucket, "k", ObjectLockLegalHoldStatus="ON")
     with refused("InvalidBucketState"):
         s3.create_bucket(Bucket=bucket, ObjectLockEnabledForBucket=True)
-    for until in in_days(-1), in_days(40_000):
+    for until in in_days(-1), datetime(9999, 12, 31, tzinfo=UTC):
         with refused("InvalidArgument"):
             put(s3, vault, "GOVERNANCE", until)
     with refused("InvalidArgument"):

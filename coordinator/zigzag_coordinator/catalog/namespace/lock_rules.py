@@ -8,10 +8,12 @@ from datetime import UTC, datetime
 
 from zigzag_common.errors import InvalidArgumentError
 from zigzag_coordinator.catalog.records import StoredObject
-from zigzag_coordinator.catalog.safeguards import DAY_S, DefaultRetention, Lock, Protection, Retention
+from zigzag_coordinator.catalog.safeguards import DefaultRetention, Lock, Protection, Retention
 from zigzag_coordinator.errors import InvalidRequestError, InvalidRetentionPeriodError, ObjectLockedError
 
-MOST_DAYS = 36_525  # 100 years.
+MOST_DAYS = 36_525  # Of a default: 100 years.
+
+_LAST_END = datetime(9999, 1, 1, tzinfo=UTC).timestamp()  # So that every time zone can still write it.
 
 
 def check_removal(stored: StoredObject, now: float, overrule: bool) -> None:
@@ -36,8 +38,8 @@ def check_retention_change(stored: StoredObject, new: Retention | None, now: flo
 
 def check_retention(retention: Retention | None, now: float) -> None:
     """Of one that a client gives."""
-    if retention and not now < retention.until <= now + (MOST_DAYS + 1) * DAY_S:
-        raise InvalidArgumentError("A retention must end in the future, and within 100 years.")
+    if retention and not now < retention.until < _LAST_END:
+        raise InvalidArgumentError("A retention must end in the future, and before the year 9999.")
 
 
 def check_default(default: DefaultRetention) -> None:
