@@ -26,6 +26,10 @@ class SqliteCatalog:
         with closing(sqlite3.connect(self._copy / "catalog.sqlite")) as copy:
             return copy.execute(_SEQUENCE).fetchone()[0]
 
+    def query(self, statement):
+        with closing(sqlite3.connect(f"file:{self._coordinator.dir}/catalog.sqlite?mode=ro", uri=True)) as connection:
+            return connection.execute(statement).fetchall()
+
     def roll_back(self):
         self.lose()
         self._copy.rename(self._coordinator.dir)
@@ -50,6 +54,10 @@ class PostgresCatalog:
         _run("psql", "--no-psqlrc", "--set=ON_ERROR_STOP=1", self._server.url(self._copy), input=dump)
         with psycopg.connect(self._server.url(self._copy)) as connection:
             return connection.execute(_SEQUENCE).fetchone()[0]
+
+    def query(self, statement):
+        with psycopg.connect(self.url) as connection:
+            return connection.execute(statement).fetchall()
 
     def roll_back(self):
         """Coordinators see what a restore or a fail-over shows them: connections break, and new ones get the copy."""

@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager, suppress
 
 from awscrt.checksums import crc64nvme
 
+from tests.chaos.histories import Histories
 from tests.chaos.model import Model, Version, ViolationError
 from tests.chaos.preludes import SEGMENT_BYTES
 from tests.harness import BUCKET, KIB
@@ -23,6 +24,8 @@ from zigzag_client import (
 )
 
 KEYS = [f"key{number:02}" for number in range(40)]
+VAULT = "vault"  # The bucket with versioning and object lock.
+VAULT_KEYS = {"doc0": 0, "doc1": 2, "doc2": 5, "doc3": 8, "doc4": 12}  # Above so many versions, clients mostly remove.
 COORDINATOR = "coordinator"
 
 _KEY_WEIGHTS = [1 / rank**1.5 for rank in range(1, len(KEYS) + 1)]  # Some are fought over, and some last for minutes.
@@ -33,13 +36,14 @@ class InterruptedOperationError(Exception):
 
 
 class Witness:
-    """What all clients share: the model, and what the faults have put out of action.
+    """What all clients share: the models, and what the faults have put out of action.
 
     With `late_commits` the database is a server of its own, which may carry out a commit that a coordinator gave up on.
     """
 
     def __init__(self, late_commits=False, parities=2):
         self.model, self.counts, self.late_commits = Model(), Counter(), late_commits
+        self.histories = Histories(VAULT_KEYS)
         self.parities = parities  # The fewest that a segment may have.
         self._gate, self._working, self._is_shut = threading.Condition(), 0, False
         self._lock, self._out, self._watches = threading.Lock(), set(), {}
@@ -166,9 +170,16 @@ class User:
 
     @contextmanager
     def reading(self, key):
-        with self.witness.watching() as out, self.witness.model.reading(key) as request:
+        with self.expecting_service(key), self.witness.model.reading(key) as request:
+            yield request
+        self.witness.count("reads checked")
+
+    @contextmanager
+    def expecting_service(self, key):
+        """Surrounds a read, which may fail only if enough is out of action."""
+        with self.witness.watching() as out:
             try:
-                yield request
+                yield
             except (TransportError, UnavailableError, ObjectChangedError) as error:
                 # A segment may have been written with half of its parities. A 503 says so; a broken reply can't.
                 parities = self.witness.parities
@@ -177,7 +188,6 @@ class User:
                     raise ViolationError(f"{key}: a read failed with only {out or 'nothing'} out: {error}") from error
                 self.witness.count("reads refused")
                 raise InterruptedOperationError from error
-        self.witness.count("reads checked")
 
 
 def put_small(user):

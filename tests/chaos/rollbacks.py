@@ -8,10 +8,11 @@ from contextlib import contextmanager, suppress
 
 from tests.chaos.checks import PATIENCE_S, Not, require, wait_whole
 from tests.chaos.model import ViolationError
-from tests.chaos.operations import KEYS, InterruptedOperationError, User
+from tests.chaos.operations import KEYS, VAULT_KEYS, InterruptedOperationError, User
 from tests.chaos.preludes import SEGMENT_BYTES
 from tests.chaos.round import NoOpeningError
 from tests.chaos.survey import holders, segments_of
+from tests.chaos.version_operations import Keeper, write_once
 from tests.harness import BUCKET, Process
 from zigzag_client import ZigzagError
 
@@ -41,18 +42,29 @@ def _recovering(round, copy):
         raise NoOpeningError
     cluster, sequence = round.cluster, copy()
     users = [User(client, round.witness, round.random.random()) for client in round.site.clients.values()]
+    keeper = Keeper(users[-1].client, round.witness, round.random.random())
     early, late = round.random.sample(KEYS, 2)
     with round.witness.clients_waiting():
         segments = [segment for user in users for segment in _store(user, early)][-1:]
+        _write_each_key(keeper)  # The backup has these, and the copy hasn't.
         require(lambda: _store(users[0], late) and _all_witnessed(cluster.nodes, sequence), "nodes to learn of commits")
         require(lambda: cluster.status().backup_lag == 0, "the backup to catch up")
-        with round.witness.model.forgetful():  # A recovery may lose what the backup lacked, and no more.
+        # A recovery may lose what the backup lacked, and no more.
+        with round.witness.model.forgetful(), round.witness.histories.forgetful():
             segments += _store(users[-1], late)
+            _write_each_key(keeper)
         yield {segment: set(holders(cluster.nodes, segment)) for segment in segments}
         _restart_coordinators(round, meanwhile=lambda: _recover(round))
         wait_whole(cluster)
         for key in KEYS:
             users[0].get(key)
+        keeper.audit()
+
+
+def _write_each_key(keeper):
+    for key in VAULT_KEYS:
+        with suppress(InterruptedOperationError):
+            write_once(keeper, key, keeper.look(key))
 
 
 def _store(user, key):

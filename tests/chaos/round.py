@@ -8,11 +8,9 @@ the layout shows that k others will be left.
 import random
 import time
 from collections import defaultdict
-from contextlib import suppress
 
-from tests.chaos.operations import COORDINATOR, KEYS
-from tests.harness import BUCKET
-from zigzag_client import NoSuchKeyError
+from tests.chaos.operations import COORDINATOR
+from tests.chaos.survey import everything, extents_of
 
 
 class NoOpeningError(Exception):
@@ -87,19 +85,19 @@ class Round:
     def chunk_file(self, indexes=slice(None)):
         """One whose segment can spare it."""
         self.need_coordinators()
-        for key in self.random.sample(KEYS, len(KEYS)):
-            with suppress(NoSuchKeyError):
-                for extent in self.cluster.client.layout(BUCKET, key).extents[-1:]:
-                    chunk, damaged = self.random.choice(extent.chunks[indexes]), self.damaged[extent.segment]
-                    lost = damaged | {chunk.index} | {each.index for each in extent.chunks if each.node is None}
-                    name = f"{extent.segment}.{chunk.index:02}"
-                    files = {path: node for node in self.cluster.nodes for path in node.dir.glob(f"chunks/*/{name}")}
-                    if len(lost) + self.wiped <= extent.parities and len(files) == 1:
-                        [(path, node)] = files.items()
-                        damaged.add(chunk.index)
-                        self.site.scars[node.popen] += 1
-                        self.witness.put_out(f"damage {self.site.scars.total()}")
-                        return path
+        keys = everything(self.cluster.client)
+        for key in self.random.sample(keys, len(keys)):
+            for extent in extents_of(self.cluster.client, key)[-1:]:
+                chunk, damaged = self.random.choice(extent.chunks[indexes]), self.damaged[extent.segment]
+                lost = damaged | {chunk.index} | {each.index for each in extent.chunks if each.node is None}
+                name = f"{extent.segment}.{chunk.index:02}"
+                files = {path: node for node in self.cluster.nodes for path in node.dir.glob(f"chunks/*/{name}")}
+                if len(lost) + self.wiped <= extent.parities and len(files) == 1:
+                    [(path, node)] = files.items()
+                    damaged.add(chunk.index)
+                    self.site.scars[node.popen] += 1
+                    self.witness.put_out(f"damage {self.site.scars.total()}")
+                    return path
         raise NoOpeningError
 
     def pause(self, longest_s):

@@ -8,15 +8,17 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
+from tests.chaos.bookkeeping import check_books
 from tests.chaos.checks import Not, require, wait_tidy, wait_whole
 from tests.chaos.faults import FAULTS, weights
 from tests.chaos.model import ViolationError
-from tests.chaos.operations import KEYS, OPERATIONS, SLOW_OPERATIONS, InterruptedOperationError, User, Witness
+from tests.chaos.operations import KEYS, OPERATIONS, SLOW_OPERATIONS, VAULT_KEYS, InterruptedOperationError, Witness
 from tests.chaos.oracles import check_health, check_refusal, check_repair, check_service
 from tests.chaos.round import NoOpeningError, Round
 from tests.chaos.setups import SETUPS, running
+from tests.chaos.version_operations import VERSION_OPERATIONS, Keeper, open_vault
 
-_CLIENTS = (OPERATIONS, OPERATIONS, OPERATIONS, SLOW_OPERATIONS)
+_CLIENTS = (OPERATIONS, OPERATIONS, OPERATIONS, SLOW_OPERATIONS, VERSION_OPERATIONS, VERSION_OPERATIONS)
 _FIRST_WAVE = (1, 2, 2, 3, 3, 4)  # Few faults, which show that work goes on.
 _SECOND_WAVE = (0, 6, 12, 18, 24, 30, 36)  # Many more on top of those, which show that nothing is lost.
 _SCARS_TO_FAIL = 3  # Damaged chunks, after which a node may take its disk for a bad one.
@@ -43,10 +45,11 @@ class Chaos:
         deadline = time.monotonic() + seconds
         with self._running as self._site:
             cluster = self._site.cluster
-            self._auditor = User(cluster.client, self.witness, self.seed)
+            self._auditor = Keeper(cluster.client, self.witness, self.seed)
             for key in KEYS:
                 with suppress(InterruptedOperationError):
                     self._auditor.put(key, self._auditor.small())
+            open_vault(self._auditor)
             self._heal()
             with self._clients() as clients:
                 while self.struck.total() < faults and time.monotonic() < deadline and not is_over():
@@ -55,6 +58,8 @@ class Chaos:
                         break
             for key in KEYS:
                 self._auditor.get(key)
+            self._auditor.audit()
+            check_books(self._site.catalog)
             wait_tidy(cluster)
             wait_whole(cluster, self._inspect)
 
@@ -63,7 +68,7 @@ class Chaos:
         stop = threading.Event()
 
         def work(number, operations):
-            user = User(None, self.witness, f"{self.seed} client {number}")
+            user = Keeper(None, self.witness, f"{self.seed} client {number}", self._site.clients.values())
             while not stop.wait(user.random.uniform(0, self._rest_s)):
                 [operation] = user.random.choices(list(operations), operations.values())
                 user.client = user.random.choice(list(self._site.clients.values()))
@@ -92,7 +97,7 @@ class Chaos:
         round.last_for(round.random.uniform(0, 1.5) * self._site.dead_after_s)
         round.end()
         self._corrupted |= round.corrupted
-        with self.witness.model.settling():
+        with self.witness.model.settling(), self.witness.histories.settling():
             self._heal()
         for undo in round.once_healed:
             undo()
@@ -100,6 +105,8 @@ class Chaos:
         self.witness.all_clear()
         for key in round.random.sample(KEYS, 4):
             self._auditor.get(key)
+        self._auditor.audit([round.random.choice(list(VAULT_KEYS))])
+        check_books(self._site.catalog)
 
     def _draw(self, sizes):
         return self._random.choices(list(self._faults), self._faults.values(), k=self._random.choice(sizes))

@@ -1,21 +1,31 @@
-"""What the disks really hold, read from the files. Of the catalog it asks only which segments the objects use."""
+"""What the disks really hold, read from the files. Of the catalog it asks only which segments are in use."""
 
 from collections import Counter, defaultdict
 from contextlib import suppress
 from itertools import combinations
 
-from tests.chaos.operations import KEYS
+from tests.chaos.operations import KEYS, VAULT
 from tests.harness import BUCKET
-from zigzag_client import NoSuchKeyError
+from zigzag_client import NoSuchBucketError, NoSuchKeyError, NoSuchVersionError
 from zigzag_common.errors import ChunkDamagedError
 from zigzag_common.segment_code import code_of
 from zigzag_node.storage.chunk_file import ChunkReader
 
 
-def extents_of(client, key):
+def everything(client):
+    """The keys of the plain bucket; and each version in the vault that has bytes, as its key and its id."""
     try:
-        return client.layout(BUCKET, key).extents
-    except NoSuchKeyError:
+        return KEYS + [(each.key, each.version_id) for each in client.versions(VAULT) if each.object]
+    except NoSuchBucketError:
+        return KEYS
+
+
+def extents_of(client, key):
+    """Of anything that `everything` gives."""
+    bucket, key, version_id = (BUCKET, key, None) if isinstance(key, str) else (VAULT, *key)
+    try:
+        return client.layout(bucket, key, version_id=version_id).extents
+    except (NoSuchKeyError, NoSuchVersionError):
         return []
 
 
@@ -65,7 +75,8 @@ def any_nodes_or_zone(nodes, rows):
 class Survey:
     """Of the segments that are in use when it begins."""
 
-    def __init__(self, client, keys=KEYS):
+    def __init__(self, client, keys=None):
+        keys = everything(client) if keys is None else keys
         extents = {extent.segment: (key, extent) for key in keys for extent in extents_of(client, key)}
         self._client, self._keys = client, {segment: key for segment, (key, _) in extents.items()}
         self.codes = {

@@ -19,6 +19,7 @@ def test_the_store_matches_a_dictionary_through_random_faults(tmp_path):
     chaos = Chaos(tmp_path, seed=1, kinds=["nodes", "chunks", "coordinators", "all"], dead_after=4)
     chaos.run(faults=1)
     assert chaos.witness.counts["writes acknowledged"]
+    assert chaos.witness.counts["versions: read whole"]
     assert chaos.witness.counts["reads checked"]
 
 

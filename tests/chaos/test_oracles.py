@@ -1,14 +1,18 @@
 """The oracles notice what they are there for."""
 
+import sqlite3
+from contextlib import closing
+
 import pytest
 
 from tests.chaos import oracles
+from tests.chaos.bookkeeping import check_books
 from tests.chaos.model import ViolationError
-from tests.chaos.operations import KEYS, Witness
+from tests.chaos.operations import KEYS, VAULT, Witness
 from tests.chaos.preludes import SEGMENT_BYTES
 from tests.chaos.round import Round
 from tests.chaos.setups import SETUPS, running
-from tests.chaos.survey import survives
+from tests.chaos.survey import Survey, segments_of, survives
 from tests.harness import BUCKET, random_bytes, wait_for
 from tests.power import needs_power_cuts
 
@@ -57,3 +61,25 @@ def test_requests_must_succeed_while_the_round_takes_the_nodes_for_well(site, mo
         node.kill()
     with pytest.raises(ViolationError, match="requests to succeed"):
         oracles.check_service(Round(site, Witness(), seed=1), site.cluster.coordinator, site.cluster.nodes)
+
+
+@needs_power_cuts
+def test_past_versions_are_surveyed_and_their_rows_are_accounted_for(site):
+    client = site.cluster.client
+    client.create_bucket(VAULT)
+    client.set_versioning(VAULT, True)
+    past = client.put(VAULT, "key", random_bytes(SEGMENT_BYTES * 3 // 4))
+    client.delete(VAULT, "key")
+    assert list(Survey(client).codes) == segments_of(client, ("key", past.version_id)) != []
+    check_books(site.catalog)
+
+    site.cluster.kill()
+    with closing(sqlite3.connect(site.cluster.coordinator.dir / "catalog.sqlite", isolation_level=None)) as catalog:
+        for statement, symptom in [
+            ("UPDATE versioned_keys SET bucket = 'other'", "isn't in versioned_keys"),
+            ("DELETE FROM versions", "extents that belong to no version"),
+            ("DELETE FROM extents", "versioned keys without a version"),
+        ]:
+            catalog.execute(statement)
+            with pytest.raises(ViolationError, match=symptom):
+                check_books(site.catalog)
