@@ -65,7 +65,12 @@ export function part(name) {
   return encodeURIComponent(name);
 }
 
-export const objectPath = (bucket, key, route = "objects") => `/v1/buckets/${part(bucket)}/${route}/${part(key)}`;
+export const bucketPath = (bucket) => `/v1/buckets/${part(bucket)}`;
+
+export const objectPath = (bucket, key, route = "objects") => `${bucketPath(bucket)}/${route}/${part(key)}`;
+
+// Takes a bucket's settings.
+export const hasVersions = ({ versioning }) => ["enabled", "suspended"].includes(versioning);
 
 // Calls `refresh` every second while the page is visible, until the signal. `report` gets each error, or else null.
 export async function poll(signal, refresh, report) {

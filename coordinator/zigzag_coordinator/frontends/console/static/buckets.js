@@ -1,6 +1,6 @@
 // The top of the Objects view: the buckets that the key is for.
 
-import { call, part, session } from "./api.js";
+import { call, hasVersions, part, session } from "./api.js";
 import { fill, h } from "./dom.js";
 import { addressOf } from "./places.js";
 import { badge, button, dialog, empty, field, icon, name, table, time } from "./widgets.js";
@@ -21,6 +21,7 @@ export async function bucketsView(root, { signal }) {
           icon("bucket"),
           name(bucket.name),
           bucket.public && badge("public", "warn"),
+          bucket.object_lock ? badge("object lock") : bucket.versioning === "enabled" && badge("versioned"),
         ),
       ),
       h("td.wide", time(bucket.created)),
@@ -30,7 +31,7 @@ export async function bucketsView(root, { signal }) {
           button(
             "button.quiet",
             { title: "Delete", "aria-label": `Delete ${bucket.name}` },
-            () => remove(bucket.name, refresh),
+            () => remove(bucket, refresh),
             icon("delete"),
           ),
       ),
@@ -63,13 +64,14 @@ function create() {
 }
 
 function remove(bucket, refresh) {
+  const also = hasVersions(bucket) ? ", even of old versions and delete markers" : "";
   dialog({
     title: "Delete this bucket?",
-    body: h("p", h("strong", name(bucket)), " must be empty."),
+    body: h("p", h("strong", name(bucket.name)), ` must be empty${also}.`),
     verb: "Delete",
     danger: true,
     async submit() {
-      await call("DELETE", `/v1/buckets/${part(bucket)}`);
+      await call("DELETE", `/v1/buckets/${part(bucket.name)}`);
       await refresh();
     },
   });

@@ -1,44 +1,61 @@
 // The objects under one prefix of a bucket, a page at a time.
 
-import { objectActions } from "./actions.js";
-import { call, part, session } from "./api.js";
+import { objectActions, undeleteAction } from "./actions.js";
+import { bucketPath, call, hasVersions, session } from "./api.js";
 import { fill, h } from "./dom.js";
 import { size } from "./format.js";
+import { currentPage, pageWithDeleted } from "./listing.js";
 import { addressOf, trail } from "./places.js";
+import { restoreFolder } from "./restore.js";
 import { upload, uploads } from "./uploads.js";
-import { button, dialog, empty, field, icon, name, problemSlot, table, time } from "./widgets.js";
+import { badge, button, checkbox, dialog, empty, field, icon, name, problemSlot, table, time } from "./widgets.js";
 
-const PAGE = 200;
-
-export async function folderView(root, { bucket, prefix = "", after = "", signal }) {
+export async function folderView(root, { bucket, prefix = "", after = "", deleted, signal }) {
   const writes = session().permission !== "read";
   const [problem, report] = problemSlot();
-  const list = h("section.card.flush", { hidden: true });
+  const [path, tools, list] = [h("div"), h("div.tools"), h("section.card.flush", { hidden: true })];
   const send = (files) => [...files].forEach((file) => upload(bucket, prefix + file.name, file));
-  fill(root, h("header.title", trail(bucket, prefix), writes && controls(bucket, prefix, send)), problem, list);
+  let kept = deleted ? { deleted: 1 } : {}; // What the links to other folders carry along.
+  fill(path, trail(bucket, prefix, kept));
+  fill(root, h("header.title", path, writes && controls(bucket, prefix, send)), tools, problem, list);
   if (writes) acceptDrops(root, send);
+  const settings = await call("GET", bucketPath(bucket), { signal });
+  const { versioning } = settings;
 
-  const entry = (kind, place, path) =>
+  const entry = (kind, place, whole, gone) =>
     h(
       "td",
-      h("a.entry", { href: addressOf({ bucket, ...place }) }, icon(kind), name(path.slice(prefix.length) || path)),
+      h(
+        "a.entry",
+        { href: addressOf({ bucket, ...place }), "data-deleted": gone },
+        icon(kind),
+        h("span", name(whole.slice(prefix.length) || whole), gone && [" ", badge("deleted")]),
+      ),
     );
-  const folderRow = (path) => h("tr", entry("folder", { prefix: path }, path), h("td"), h("td.wide"), h("td"));
-  const objectRow = (object) =>
+  const folderRow = ({ prefix, gone }) =>
+    h("tr", entry("folder", { prefix, ...kept }, prefix, gone), h("td"), h("td.wide"), h("td"));
+  const objectRow = ({ key, modified, object }) =>
     h(
       "tr",
-      entry("file", { key: object.key }, object.key),
-      h("td.number", size(object.size)),
-      h("td.wide", time(object.modified)),
-      h("td.actions", objectActions(bucket, object.key, { compact: true, ondelete: refresh })),
+      entry("file", { key }, key, !object),
+      h("td.number", object && size(object.size)),
+      h("td.wide", time(modified)),
+      h(
+        "td.actions",
+        object
+          ? objectActions(bucket, key, { compact: true, versioning, ondelete: refresh })
+          : undeleteAction(bucket, key, { compact: true, onundelete: refresh }),
+      ),
     );
-  const render = ({ prefixes, objects, next }) => {
-    const rows = [...prefixes.map(folderRow), ...objects.map(objectRow)];
+  const render = ({ folders, files, next }) => {
+    const rows = [...folders.map(folderRow), ...files.map(objectRow)];
     const advice = writes ? "Drop files on this page, or choose Upload." : "This key can read, but not upload.";
-    const page = (label, from) => h("a", { href: addressOf({ bucket, prefix, after: from }) }, label);
+    const page = (label, from) => h("a", { href: addressOf({ bucket, prefix, after: from, ...kept }) }, label);
     fill(
       list,
-      rows.length ? table("listing", ["Name", "Size", "Modified", ""], rows) : empty("Nothing here yet", advice),
+      rows.length
+        ? table("listing", ["Name", "Size", "Modified", ""], rows)
+        : empty(after ? "Nothing more" : "Nothing here yet", advice),
       Boolean(after || next) && h("footer", after && page("First page", ""), next && page("Next page", next)),
     );
     list.hidden = false;
@@ -46,11 +63,26 @@ export async function folderView(root, { bucket, prefix = "", after = "", signal
   let newest = 0;
   const refresh = async () => {
     const turn = ++newest; // Replies can overtake each other.
-    const query = new URLSearchParams({ prefix, after, delimiter: "/", limit: PAGE });
-    const page = await call("GET", `/v1/buckets/${part(bucket)}/objects?${query}`, { signal });
+    const read = kept.deleted && hasVersions(settings) ? pageWithDeleted : currentPage;
+    const page = await read(bucket, prefix, after, signal);
     if (turn === newest) render(page);
   };
-  uploads.addEventListener("stored", () => refresh().then(() => report(null), report), { signal });
+  const update = () => refresh().then(() => report(null), report);
+  // Not by going to the new address, which would take the focus from the switch.
+  const onchange = ({ target }) => {
+    kept = target.checked ? { deleted: 1 } : {};
+    history.replaceState(null, "", addressOf({ bucket, prefix, after, ...kept }));
+    fill(path, trail(bucket, prefix, kept));
+    update();
+  };
+  const restore = () => restoreFolder(bucket, prefix, { signal, onchange: update });
+  fill(
+    tools,
+    hasVersions(settings) && checkbox("Show deleted", { role: "switch", checked: Boolean(deleted), onchange }),
+    writes && versioning === "enabled" && button("button.quiet", {}, restore, "Restore to a time"),
+    h("a", { href: addressOf({ bucket, view: "settings" }) }, "Bucket settings"),
+  );
+  uploads.addEventListener("stored", update, { signal });
   await refresh();
 }
 

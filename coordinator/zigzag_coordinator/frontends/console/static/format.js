@@ -27,6 +27,12 @@ export function moment(iso) {
   return date.toLocaleString(undefined, { ...style, hourCycle: "h23" });
 }
 
+// For a datetime-local input.
+export function localTime(iso) {
+  const date = new Date(iso);
+  return new Date(date - date.getTimezoneOffset() * 60_000).toISOString().slice(0, 19);
+}
+
 // Spells out the characters that would hide or reorder text, so that one name can't pass for another.
 export function printable(text) {
   const spelled = (character) => `\\u${character.codePointAt(0).toString(16).padStart(4, "0")}`;

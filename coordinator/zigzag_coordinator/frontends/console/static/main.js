@@ -7,6 +7,7 @@ import { clusterView } from "./cluster.js";
 import { fill, h } from "./dom.js";
 import { folderView } from "./folder.js";
 import { objectView } from "./object.js";
+import { settingsView } from "./settings.js";
 import { signInView } from "./sign-in.js";
 import { cancelUploads, uploadTray } from "./uploads.js";
 import { brand, name, problemSlot, toasts } from "./widgets.js";
@@ -40,7 +41,8 @@ function show(reason) {
   });
 }
 
-function viewOf(tab, { bucket, key }) {
+function viewOf(tab, { bucket, key, view }) {
+  if (tab === "objects" && bucket && view === "settings") return settingsView;
   if (tab === "objects") return bucket ? (key ? objectView : folderView) : bucketsView;
   return tab === "cluster" ? clusterView : adminView;
 }

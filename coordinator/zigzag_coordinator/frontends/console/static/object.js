@@ -1,38 +1,62 @@
-// One object: what is known of it, where its chunks are, and how each would be rebuilt.
+// One object: what is known of it, its versions, where its chunks are, and how each would be rebuilt.
 
-import { objectActions } from "./actions.js";
-import { call, objectPath, part, session } from "./api.js";
+import { objectActions, undeleteAction } from "./actions.js";
+import { bucketPath, call, hasVersions, objectPath, session } from "./api.js";
 import { fill, h } from "./dom.js";
 import { counted, number, size } from "./format.js";
 import { addressOf, folderOf, trail } from "./places.js";
 import { planPicture, roleOf } from "./plan.js";
+import { versionPage, versionsCard } from "./versions.js";
 import { badge, empty, facts, heading, name, problemSlot, time } from "./widgets.js";
 
-export async function objectView(root, { bucket, key, signal }) {
-  const title = h("header.title", trail(bucket, key));
-  fill(root, title);
+// `after` is the id of the version that ended the page before.
+export async function objectView(root, { bucket, key, after, signal }) {
+  const title = (kept, ...actions) => h("header.title", trail(bucket, key, kept), h("div.buttons", actions));
+  fill(root, title());
   const get = (path) => call("GET", path, { signal });
-  const [
-    { extents },
-    {
-      objects: [object],
-    },
-    cluster,
-  ] = await Promise.all([
-    get(objectPath(bucket, key, "layout")),
-    get(`/v1/buckets/${part(bucket)}/objects?${new URLSearchParams({ prefix: key, limit: 1 })}`),
-    session().permission === "admin" ? get("/v1/cluster") : null,
-  ]);
-  if (object?.key !== key) throw new Error("This object has just been deleted.");
-  const ondelete = () => location.replace(addressOf({ bucket, prefix: folderOf(key) }));
-  const states = new Map(cluster?.nodes.map((node) => [node.name, node.state]));
-  title.append(h("div.buttons", objectActions(bucket, key, { ondelete })));
-  root.append(
-    h("section.card", details(object)),
-    extents.length
-      ? chunksCard(extents, states, get)
-      : h("section.card", empty("No chunks", "An empty object lives in the catalog alone.")),
-  );
+  const leave = () => location.replace(addressOf({ bucket, prefix: folderOf(key) }));
+
+  const present = async (object, versioning, ondelete, versions) => {
+    const query = new URLSearchParams(object.version_id ? { version_id: object.version_id } : {});
+    const [{ extents }, cluster] = await Promise.all([
+      get(`${objectPath(bucket, key, "layout")}?${query}`),
+      session().permission === "admin" ? get("/v1/cluster") : null,
+    ]);
+    const states = new Map(cluster?.nodes.map((node) => [node.name, node.state]));
+    return [
+      title({}, objectActions(bucket, key, { versioning, ondelete })),
+      h("section.card", details(object)),
+      versions,
+      extents.length
+        ? chunksCard(extents, states, get)
+        : h("section.card", empty("No chunks", "An empty object lives in the catalog alone.")),
+    ];
+  };
+  const unversioned = async () => {
+    const { objects } = await get(`${bucketPath(bucket)}/objects?${new URLSearchParams({ prefix: key, limit: 1 })}`);
+    if (objects[0]?.key !== key) throw new Error("There is no such object.");
+    return present(objects[0], "off", leave);
+  };
+  const versioned = async (settings) => {
+    const page = await versionPage(bucket, key, after, signal);
+    const [latest] = (after ? await versionPage(bucket, key, null, signal) : page).versions;
+    if (!latest) return [title(), h("section.card", empty("No such object", "It has no versions either."))];
+    const versions = versionsCard(settings, key, page, { after, onchange: refresh });
+    if (latest.object) return present(latest.object, settings.versioning, refresh, versions);
+    return [
+      title({ deleted: 1 }, undeleteAction(bucket, key, { onundelete: refresh })),
+      h("p.notice", "This object is deleted. A delete marker has hidden it since ", time(latest.modified), "."),
+      versions,
+    ];
+  };
+  let newest = 0;
+  const refresh = async () => {
+    const turn = ++newest; // Replies can overtake each other.
+    const settings = await get(bucketPath(bucket));
+    const parts = await (hasVersions(settings) ? versioned(settings) : unversioned());
+    if (turn === newest) fill(root, parts);
+  };
+  await refresh();
 }
 
 function details(object) {

@@ -13,6 +13,9 @@ const ICONS = {
   upload: "M12 16V5M7 9.5l5-5 5 5M5 20h14",
   share: "M10 14l4-4M11 6.5l1.5-1.5a4.5 4.5 0 016.5 6.5L17.5 13M13 17.5L11.5 19A4.5 4.5 0 015 12.5L6.5 11",
   delete: "M4 7h16M9 7V4h6v3M6.5 7l1 13h9l1-13",
+  open: "M14 4h6v6M20 4l-9 9M18 14v6H4V6h6",
+  lock: "M5.5 11h13v9h-13zM8.5 11V7.5a3.5 3.5 0 017 0V11",
+  undelete: "M8.5 4.5L4 9l4.5 4.5M4 9h10.5a5.5 5.5 0 010 11H9",
 };
 
 export const toasts = h("div.toasts", { role: "status" });
@@ -35,11 +38,14 @@ export const heading = (title, ...aside) => h("header.heading", h("h2", title), 
 
 export const field = (label, control, hint) => h("label.field", h("span", label), control, hint && h("small", hint));
 
-export const choice = (fieldName, options) =>
+export const checkbox = (label, attributes, hint) =>
+  h("label.check", h("input", { type: "checkbox", ...attributes }), h("span", label), hint && h("small", hint));
+
+export const choice = (fieldName, options, chosen) =>
   h(
     "select",
     { name: fieldName },
-    options.map(([value, label]) => h("option", { value }, label)),
+    options.map(([value, label]) => h("option", { value, selected: value === chosen }, label)),
   );
 
 export const facts = (pairs) =>
@@ -107,14 +113,25 @@ export function form(submit, body, buttons) {
   return element;
 }
 
-// A modal form. If `submit` resolves to elements, they take the form's place; otherwise the dialog closes.
+// A modal form. If `submit` resolves to elements, they take the form's place; otherwise the dialog closes, and
+// if it resolves to a function, that is the next step. Its second argument is a signal of the dialog's closing.
 export function dialog({ title, body, verb, danger = false, submit }) {
-  const element = h("dialog", { "aria-labelledby": "dialog-title", onclose: () => element.remove() });
+  const [closing, opener] = [new AbortController(), document.activeElement.id];
+  const onclose = () => {
+    closing.abort();
+    element.remove();
+    if (opener) document.getElementById(opener)?.focus(); // It may have been drawn anew.
+  };
+  const element = h("dialog", { "aria-labelledby": "dialog-title", onclose });
   const header = h("h2", { id: "dialog-title" }, title);
   const closer = (label) => h("button", { type: "button", onclick: () => element.close() }, label);
   const finish = async (fields) => {
-    const result = await submit(fields);
+    const result = await submit(fields, closing.signal);
     if (!result) return element.close();
+    if (typeof result === "function") {
+      element.addEventListener("close", () => result());
+      return element.close();
+    }
     fill(element, header, result, h("div.buttons", closer("Done")));
     element.querySelector("input, button").focus();
   };
