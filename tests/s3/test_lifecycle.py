@@ -15,6 +15,8 @@ def set_rules(s3, bucket, *rules):
 
 def test_rules_come_back_as_they_were_sent_and_the_native_api_sees_them(s3, shared_cluster, bucket):
     rules = [
+        {"ID": "dropped", "Prefix": "", **WEEK},
+        {"ID": "idle", "Prefix": "", **WEEK, "Expiration": {"ExpiredObjectDeleteMarker": False}},
         {"ID": "older form", "Prefix": "a&b/", **WEEK},
         {"ID": "one tag", "Filter": {"Tag": TAGS[0]}, **WEEK, "Status": "Disabled"},
         {"ID": "all", "Filter": {"And": {"Prefix": "p", "Tags": TAGS, "ObjectSizeGreaterThan": 0}}, **WEEK},

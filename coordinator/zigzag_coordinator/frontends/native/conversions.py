@@ -63,7 +63,10 @@ def to_retention(given: models.Retention | None) -> Retention | None:
     return Retention.asked(given.mode, given.until.timestamp()) if given else None
 
 
-def to_rule(given: models.LifecycleRule) -> LifecycleRule:
+def to_rule(given: models.LifecycleRule, known: LifecycleRule | None) -> LifecycleRule:
+    """One that comes back unchanged keeps the form in which an S3 client wrote it."""
+    if known and rule_info(known) == given:
+        return known
     return LifecycleRule(
         **given.model_dump(exclude={"expire_date", "remove_markers"}),
         expire_at=datetime.combine(given.expire_date, time(), UTC).timestamp() if given.expire_date else None,

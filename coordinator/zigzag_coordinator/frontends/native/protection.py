@@ -97,7 +97,10 @@ def add_routes(api: FastAPI, backend: Backend) -> None:
     @api.put(f"{_BUCKET}/lifecycle", tags=["lifecycle"])
     async def set_lifecycle(bucket: str, lifecycle: models.Lifecycle) -> models.Lifecycle:
         """Replace all its rules."""
-        rules = await lifecycles.set_rules(bucket, list(map(conversions.to_rule, lifecycle.rules)))
+        known = {rule.id: rule for rule in await lifecycles.rules(bucket)}
+        rules = await lifecycles.set_rules(
+            bucket, [conversions.to_rule(each, known.get(each.id)) for each in lifecycle.rules]
+        )
         return models.Lifecycle(rules=list(map(conversions.rule_info, rules)))
 
 
