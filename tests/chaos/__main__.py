@@ -30,6 +30,7 @@ def main():
         help=f"only these faults, by their names or kinds: {','.join(KINDS)}",
     )
     parser.add_argument("--dead-after", type=float, default=2, help="seconds; raise it on a busy machine (default: 2)")
+    parser.add_argument("--no-versions", action="store_true", help="leave out the bucket with versions and locks")
     options = parser.parse_args()
     if options.jobs is None:
         options.jobs = len(options.setups)
@@ -43,6 +44,7 @@ def main():
     seeds = range(options.seed, options.seed + options.jobs)
     # Together, the jobs' clients ask about as much of the machine as one job's would.
     common = {"kinds": options.kinds, "dead_after": options.dead_after, "rest_s": 0.2 * options.jobs}
+    common["versions"] = not options.no_versions
     jobs = [{"seed": seed, "setup": setup, **common} for seed, setup in zip(seeds, cycle(setups))]
     faults, began_at = options.faults or (math.inf if options.minutes else 1000), time.monotonic()
     struck, counts = run_jobs(jobs, faults, 60 * (options.minutes or math.inf))

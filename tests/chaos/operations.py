@@ -41,9 +41,10 @@ class Witness:
     With `late_commits` the database is a server of its own, which may carry out a commit that a coordinator gave up on.
     """
 
-    def __init__(self, late_commits=False, parities=2):
+    def __init__(self, late_commits=False, parities=2, versions=True):
         self.model, self.counts, self.late_commits = Model(), Counter(), late_commits
-        self.histories = Histories(VAULT_KEYS)
+        self.vault_keys = list(VAULT_KEYS) if versions else []
+        self.histories = Histories(self.vault_keys)
         self.parities = parities  # The fewest that a segment may have.
         self._gate, self._working, self._is_shut = threading.Condition(), 0, False
         self._lock, self._out, self._watches = threading.Lock(), set(), {}

@@ -10,7 +10,7 @@ import httpx
 
 from tests.chaos.checks import Not, fsck, require
 from tests.chaos.model import ViolationError
-from tests.chaos.operations import KEYS, VAULT_KEYS, InterruptedOperationError, User
+from tests.chaos.operations import KEYS, InterruptedOperationError, User
 from tests.chaos.survey import Survey, any_nodes, any_nodes_or_zone, no_loss
 from tests.chaos.version_operations import Keeper
 from tests.harness import BUCKET
@@ -27,14 +27,15 @@ def check_service(round, coordinator, targets):
     cluster, client = round.cluster, round.site.clients[coordinator]
     user, well = User(client, round.witness, round.random.random()), round.well(cluster.nodes)
     keeper = Keeper(client, round.witness, round.random.random())
-    keys, versioned = round.random.sample(KEYS, 4), round.random.choice(list(VAULT_KEYS))
+    keys = round.random.sample(KEYS, 4)
 
     def serves():
         try:
             if len(targets) >= cluster.code.write_quorum:
                 user.put(keys[0], user.small())
                 user.put(keys[1], user.large())
-                keeper.add(versioned, keeper.small())
+                if versioned := round.witness.vault_keys:
+                    keeper.add(keeper.random.choice(versioned), keeper.small())
             for key in keys:
                 if not Survey(client, [key]).exposed(well, no_loss):
                     user.get(key)

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 
 from tests.chaos.checks import PATIENCE_S, Not, require, wait_whole
 from tests.chaos.model import ViolationError
-from tests.chaos.operations import KEYS, VAULT_KEYS, InterruptedOperationError, User
+from tests.chaos.operations import KEYS, InterruptedOperationError, User
 from tests.chaos.preludes import SEGMENT_BYTES
 from tests.chaos.round import NoOpeningError
 from tests.chaos.survey import holders, segments_of
@@ -58,11 +58,11 @@ def _recovering(round, copy):
         wait_whole(cluster)
         for key in KEYS:
             users[0].get(key)
-        keeper.audit()
+        keeper.audit(round.witness.vault_keys)
 
 
 def _write_each_key(keeper):
-    for key in VAULT_KEYS:
+    for key in keeper.witness.vault_keys:
         with suppress(InterruptedOperationError):
             write_once(keeper, key, keeper.look(key))
 

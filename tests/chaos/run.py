@@ -12,13 +12,14 @@ from tests.chaos.bookkeeping import check_books
 from tests.chaos.checks import Not, require, wait_tidy, wait_whole
 from tests.chaos.faults import FAULTS, weights
 from tests.chaos.model import ViolationError
-from tests.chaos.operations import KEYS, OPERATIONS, SLOW_OPERATIONS, VAULT_KEYS, InterruptedOperationError, Witness
+from tests.chaos.operations import KEYS, OPERATIONS, SLOW_OPERATIONS, InterruptedOperationError, Witness
 from tests.chaos.oracles import check_health, check_refusal, check_repair, check_service
 from tests.chaos.round import NoOpeningError, Round
 from tests.chaos.setups import SETUPS, running
 from tests.chaos.version_operations import VERSION_OPERATIONS, Keeper, open_vault
 
-_CLIENTS = (OPERATIONS, OPERATIONS, OPERATIONS, SLOW_OPERATIONS, VERSION_OPERATIONS, VERSION_OPERATIONS)
+_CLIENTS = (OPERATIONS, OPERATIONS, OPERATIONS, SLOW_OPERATIONS)
+_VAULT_CLIENTS = (VERSION_OPERATIONS, VERSION_OPERATIONS)
 _FIRST_WAVE = (1, 2, 2, 3, 3, 4)  # Few faults, which show that work goes on.
 _SECOND_WAVE = (0, 6, 12, 18, 24, 30, 36)  # Many more on top of those, which show that nothing is lost.
 _SCARS_TO_FAIL = 3  # Damaged chunks, after which a node may take its disk for a bad one.
@@ -28,12 +29,15 @@ class Chaos:
     """The seed fixes what is asked for, but not how the processes interleave.
 
     `kinds` are names of faults, or of their kinds. `preludes` run in every process. Each client rests for up to
-    `rest_s` between its operations.
+    `rest_s` between its operations. Without `versions` there is only the plain bucket.
     """
 
-    def __init__(self, root, seed, setup="plain", kinds=(), preludes=(), dead_after=2, rest_s=0.2, report=print):
+    def __init__(
+        self, root, seed, setup="plain", kinds=(), preludes=(), dead_after=2, rest_s=0.2, versions=True, report=print
+    ):
         self.seed, self.struck = seed, Counter()
-        self.witness = Witness(SETUPS[setup].postgres, min(code.parities for code in SETUPS[setup].codes))
+        self.witness = Witness(SETUPS[setup].postgres, min(code.parities for code in SETUPS[setup].codes), versions)
+        self._workloads = _CLIENTS + _VAULT_CLIENTS if versions else _CLIENTS
         self._faults, self._report, self._random = weights(SETUPS[setup], kinds), report, random.Random(seed)
         self._setup, self._rest_s = setup, rest_s
         self._running = running(SETUPS[setup], root, preludes, dead_after)
@@ -49,7 +53,8 @@ class Chaos:
             for key in KEYS:
                 with suppress(InterruptedOperationError):
                     self._auditor.put(key, self._auditor.small())
-            open_vault(self._auditor)
+            if self.witness.vault_keys:
+                open_vault(self._auditor)
             self._heal()
             with self._clients() as clients:
                 while self.struck.total() < faults and time.monotonic() < deadline and not is_over():
@@ -58,7 +63,7 @@ class Chaos:
                         break
             for key in KEYS:
                 self._auditor.get(key)
-            self._auditor.audit()
+            self._auditor.audit(self.witness.vault_keys)
             check_books(self._site.catalog)
             wait_tidy(cluster)
             wait_whole(cluster, self._inspect)
@@ -76,8 +81,8 @@ class Chaos:
                     operation(user)
                 self.witness.count("operations")
 
-        with ThreadPoolExecutor(len(_CLIENTS)) as pool:
-            clients = [pool.submit(work, *each) for each in enumerate(_CLIENTS)]
+        with ThreadPoolExecutor(len(self._workloads)) as pool:
+            clients = [pool.submit(work, *each) for each in enumerate(self._workloads)]
             try:
                 yield clients
             except BaseException:
@@ -105,7 +110,8 @@ class Chaos:
         self.witness.all_clear()
         for key in round.random.sample(KEYS, 4):
             self._auditor.get(key)
-        self._auditor.audit([round.random.choice(list(VAULT_KEYS))])
+        if versioned := self.witness.vault_keys:
+            self._auditor.audit([round.random.choice(versioned)])
         check_books(self._site.catalog)
 
     def _draw(self, sizes):

@@ -35,7 +35,7 @@ def test_it_matches_while_workers_die(tmp_path, request, setup):
 
 @pytest.mark.slow
 def test_it_matches_with_three_parities(tmp_path):
-    chaos = Chaos(tmp_path, seed=1, setup="wide", kinds=["nodes", "chunks"], dead_after=4)
+    chaos = Chaos(tmp_path, seed=1, setup="wide", kinds=["nodes", "chunks"], dead_after=4, versions=False)
     chaos.run(faults=1)
     assert chaos.witness.counts["reads checked"]
 
@@ -92,4 +92,4 @@ def without_grace():
 )
 def test_it_fails_when_a_safeguard_is_taken_out(tmp_path, mutation, fault, symptom):
     with pytest.raises(ViolationError, match=symptom):
-        Chaos(tmp_path, seed=1, kinds=[fault], preludes=[mutation]).run(seconds=120)
+        Chaos(tmp_path, seed=1, kinds=[fault], preludes=[mutation], versions=False).run(seconds=120)

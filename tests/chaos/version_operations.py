@@ -60,7 +60,7 @@ class Keeper(User):
         if isinstance(call.reply, bytes):
             self.witness.count("versions: ranges read" if length else "versions: read whole")
 
-    def audit(self, keys=VAULT_KEYS):
+    def audit(self, keys):
         for key in keys:
             for version in self.look(key):
                 self.read(key, version.version_id)
