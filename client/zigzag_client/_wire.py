@@ -149,6 +149,8 @@ def json_body(model: type[BaseModel], **fields: object) -> bytes:
     except ValidationError as error:
         problem = error.errors()[0]
         raise errors.InvalidRequestError(f"{problem['input']!r} can't be used: {problem['msg'].lower()}.") from None
+    except ValueError:  # From the serializer.
+        raise errors.InvalidRequestError("Some text of this request isn't valid UTF-8.") from None
 
 
 def parse_json(model: type[Model], content: bytes) -> Model:

@@ -157,7 +157,10 @@ class ObjectInfo(_Model):
     modified: datetime
     content_type: str
     metadata: dict[str, str]
-    version_id: str | None = Field(default=None, description="Null in a bucket that never had versioning.")
+    version_id: str | None = Field(
+        default=None,
+        description="Null in a bucket that never had versioning, and for a `null` version in a listing of objects.",
+    )
     retention: Retention | None = None
     legal_hold: bool = False
 

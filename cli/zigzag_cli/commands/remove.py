@@ -27,6 +27,8 @@ def rm(
         raise CommandError("--version-id names one version of one object.")
     remotes = [Remote.parse(path) if recursive else Remote.parse_object(path) for path in paths]
     names_versions = all_versions or version_id is not None
+    if bypass_governance and not names_versions:
+        raise CommandError("--bypass-governance goes with --version-id or --all-versions. A plain delete only hides.")
     batch = Batch("Deleted", noun="version" if names_versions else "object")
 
     def find_jobs(client: AsyncClient) -> AsyncIterator[Job]:

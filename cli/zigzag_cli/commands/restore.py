@@ -39,12 +39,16 @@ def restore(
                     complain(f"{remote.bucket}/{change.key}: its version of that time is gone, so it stays as it is.")
                 elif dry_run:
                     print(printable(f"{change.action:7}  {change.version_id or '':24}  {change.key}"))
+        if not counts and remote.key and not _has_versions(client, remote):
+            raise CommandError(f"There is no object or folder '{remote}', and no version of one.")
     if reached > moment:
         complain(f"The bucket has had versions only since {format_time(reached)}, so that is the time used.")
     if dry_run:
         print(f"Would {_summary(counts['restore'], counts['delete'])}.")
     else:
-        print(f"Restored {counted(counts['restore'], 'object')}, and hid {counts['delete']:,} that didn't exist then.")
+        print(
+            f"Restored {counted(counts['restore'], 'object')}, and hid {counts['delete']:,} with no version from then."
+        )
     if counts["lost"]:
         raise CommandError(f"{counted(counts['lost'], 'object')} can't be put back.")
 
@@ -58,5 +62,10 @@ def _pages(client: Client, remote: Remote, at: datetime, dry_run: bool) -> Itera
         after = page.next
 
 
+def _has_versions(client: Client, remote: Remote) -> bool:
+    inside = client.versions_page(remote.bucket, remote.folder_prefix, limit=1)
+    return bool(inside.versions or client.versions_page(remote.bucket, key=remote.key, limit=1).versions)
+
+
 def _summary(restored: int, hidden: int) -> str:
-    return f"restore {counted(restored, 'object')}, and hide {hidden:,} that didn't exist then"
+    return f"restore {counted(restored, 'object')}, and hide {hidden:,} with no version from then"

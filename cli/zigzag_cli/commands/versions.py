@@ -66,6 +66,10 @@ def undelete(
 
 async def _undelete_jobs(client: AsyncClient, remotes: list[Remote], recursive: bool) -> AsyncIterator[Job]:
     async def bring_back(bucket: str, key: str, _: Progress) -> None:
+        if not recursive and any(
+            each.object for each in (await client.versions_page(bucket, key=key, limit=1)).versions
+        ):
+            raise CommandError("it isn't deleted.")
         try:
             await client.undelete(bucket, key)
         except NoSuchKeyError:

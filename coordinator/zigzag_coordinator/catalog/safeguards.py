@@ -53,7 +53,7 @@ class Protection:
     """Of a bucket. Every request reads it, so it is small."""
 
     versioning: Versioning | None = None  # Once set, it never is None again.
-    versioned_at: float = 0
+    versioned_at: float = 0  # When it was first enabled.
     locking: bool = False  # Once set, it stays, and so does versioning.
     default_retention: DefaultRetention | None = None
     rules_digest: str = ""  # Of its lifecycle rules, if it has any.

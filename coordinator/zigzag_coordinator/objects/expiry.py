@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from datetime import UTC, datetime
 from typing import NamedTuple
 
 from zigzag_common.errors import InvalidArgumentError
@@ -13,6 +14,8 @@ from zigzag_coordinator.objects import limits
 MOST_RULES = 1000
 MOST_DAYS = 365_250
 MAX_ID_LENGTH = 255
+
+_LAST_DATE = datetime(9999, 12, 31, tzinfo=UTC).timestamp()
 
 
 class Expiry(NamedTuple):
@@ -67,7 +70,8 @@ def _is_for(rule: LifecycleRule, version: Version) -> bool:
 def _due(rule: LifecycleRule, standing: Standing, day_s: float) -> float | None:
     version = standing.version
     if version.retired_at is not None:
-        if standing.newer < (rule.noncurrent_kept or 0) or not (rule.noncurrent_days or rule.noncurrent_kept):
+        is_spared = isinstance(version, StoredObject) and standing.newer < (rule.noncurrent_kept or 0)
+        if is_spared or not (rule.noncurrent_days or rule.noncurrent_kept):
             return None
         return _after(version.retired_at, rule.noncurrent_days, day_s) if rule.noncurrent_days else version.retired_at
     if not (isinstance(version, StoredObject) or standing.is_lone_marker):
@@ -87,14 +91,14 @@ def _problems(rule: LifecycleRule) -> Iterator[str]:
     sizes = [size for size in (rule.larger_than_bytes, rule.smaller_than_bytes) if size is not None]
     if not 1 <= len(rule.id) <= MAX_ID_LENGTH or limits.CONTROL.search(rule.id):
         yield f"needs an id of 1 to {MAX_ID_LENGTH} characters, without control characters"
-    if len(rule.prefix.encode()) > limits.MAX_KEY_BYTES:
-        yield f"has a prefix of over {limits.MAX_KEY_BYTES:,} bytes"
+    if len(rule.prefix.encode()) > limits.MAX_KEY_BYTES or limits.CONTROL.search(rule.prefix):
+        yield f"needs a prefix of up to {limits.MAX_KEY_BYTES:,} bytes, without control characters"
     if not all(1 <= count <= MOST_DAYS for count in days):
         yield f"must count days from 1 to {MOST_DAYS:,}"
     if not (days or rule.expire_at is not None or rule.remove_markers is not None or rule.noncurrent_kept is not None):
         yield "does nothing: have it expire objects, noncurrent versions, delete markers or uploads"
-    if rule.expire_at is not None and (rule.expire_at % DAY_S or rule.expire_at < 0):
-        yield "needs its date to be a midnight UTC, from 1970 on"
+    if rule.expire_at is not None and (rule.expire_at % DAY_S or not 0 <= rule.expire_at <= _LAST_DATE):
+        yield "needs its date to be a midnight UTC, from 1970 to 9999"
     if (rule.expire_days is not None) + (rule.expire_at is not None) + bool(rule.remove_markers) > 1:
         yield "may expire by age, expire by date or remove delete markers, but only one of those"
     if rule.noncurrent_kept is not None and not 1 <= rule.noncurrent_kept <= MOST_KEPT:

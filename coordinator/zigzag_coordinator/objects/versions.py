@@ -76,8 +76,9 @@ class Versions:
 
     async def undelete(self, bucket: str, key: str) -> StoredObject:
         limits.check_names(bucket, key)
-        while not (stored := await self._editor.edit([ObjectName(bucket, key)], deletions.undelete, bucket, key)):
-            pass
+        names, has_begun = [ObjectName(bucket, key)], False
+        while not (stored := await self._editor.edit(names, deletions.undelete, bucket, key, has_begun)):
+            has_begun = True
         return stored
 
     async def restore(

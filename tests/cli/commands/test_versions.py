@@ -32,6 +32,8 @@ def test_a_wrong_rm_is_taken_back_and_all_versions_go_only_when_asked(zigzag, cl
     assert zigzag("undelete", "-r", f"{versioned}/dir").out == "Brought back 2 objects.\n"
     assert contents(client, versioned) == {"dir/a\n": b"new", "dir/b": b"new"}
     assert "no version of it is left" in zigzag("undelete", f"{versioned}/dir/never").err
+    assert "isn't deleted" in zigzag("undelete", f"{versioned}/dir/b").err
+    assert "only hides" in zigzag("rm", "--bypass-governance", f"{versioned}/dir/b").err
 
     zigzag("get", f"{versioned}/dir/a\n", "file", "--version-id", old)
     assert Path("file").read_bytes() == b"old"
@@ -54,7 +56,7 @@ def test_restore_puts_a_folder_back_and_can_itself_be_undone(zigzag, client, ver
     *changes, summary = zigzag("restore", f"{versioned}/dir", "--at", before, "--dry-run").out.splitlines()
     assert [line.split()[-1] for line in changes] == ["dir", "dir/changed", "dir/deleted", "dir/note"]
     assert (summary, contents(client, versioned)) == (
-        "Would restore 3 objects, and hide 1 that didn't exist then.",
+        "Would restore 3 objects, and hide 1 with no version from then.",
         bad,
     )
     layout = client.layout(versioned, "dir", version_id=list(client.versions(versioned, key="dir"))[-1].version_id)
@@ -67,9 +69,13 @@ def test_restore_puts_a_folder_back_and_can_itself_be_undone(zigzag, client, ver
 
 def test_restore_says_what_it_cannot_do(zigzag, client, bucket):
     client.put(bucket, "from before", b"kept")
+    client.set_versioning(bucket, False)
+    suspended = datetime.now(UTC)
     assert "must have versioning enabled" in zigzag("restore", bucket, "--at", "1h ago").err
     client.set_versioning(bucket, True)
+    assert client.restore_page(bucket, at=suspended).at > suspended
     assert "has had versions only since" in zigzag("restore", bucket, "--at", "1h ago").err
+    assert "no object or folder" in zigzag("restore", f"{bucket}/typo", "--at", "1h ago").err
     for time, cause in ("yesterday", "isn't a time"), ("2999-01-01", "in the future"):
         assert cause in zigzag("restore", bucket, "--at", time).err
     first = client.put(bucket, "key", b"first")

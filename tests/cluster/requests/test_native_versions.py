@@ -1,5 +1,6 @@
 """Who may use the native routes of versions and locks, and what they refuse."""
 
+import json
 from datetime import UTC, datetime
 
 import pytest
@@ -73,6 +74,17 @@ def test_a_slip_is_refused_and_never_taken_for_something_larger(shared_cluster, 
         ("PUT", "/lifecycle", {"rules": [{"prefixes": "logs/", "expire_days": 1}]}),
     ]:
         assert shared_cluster.http.request(method, base + path, json=body).status_code == 400, (path, body)
+    for method, path, body in [
+        ("POST", f"{base}/restore", NOW | {"prefix": "\ud800"}),
+        ("PUT", f"{base}/lifecycle", {"rules": [{"tags": {"\udfff": ""}, "expire_days": 1}]}),
+        ("POST", "/v1/keys", {"permission": "read", "buckets": ["\ud800"]}),
+    ]:
+        reply = shared_cluster.http.request(
+            method, path, content=json.dumps(body), headers={"content-type": "application/json"}
+        )
+        assert (reply.status_code, "valid Unicode" in reply.text) == (400, True), path
+    with pytest.raises(InvalidRequestError):
+        client.restore(bucket, "\ud800", at=datetime.now(UTC))
     with pytest.raises(InvalidRequestError):
         client.restore(bucket, at=datetime(2020, 1, 1))
     assert ([each.version_id for each in client.versions(bucket)], client.lifecycle(bucket)) == ([version], [])

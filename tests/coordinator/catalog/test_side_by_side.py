@@ -36,6 +36,7 @@ from zigzag_coordinator.catalog.engine import journal, outbox, postgres, unbooke
 from zigzag_coordinator.catalog.engine.database import Database
 from zigzag_coordinator.catalog.namespace import (
     buckets,
+    claims,
     contents,
     deletions,
     listing,
@@ -222,6 +223,34 @@ def test_a_past_version_is_not_compacted_under_a_write_to_its_key(shared):
     with stalled(shared, lambda tx: objects.claim_version(tx, BUCKET, "key", None)), pytest.raises(BusyError):
         write(shared, contents.claim_uses, [segment])
     assert write(shared, contents.claim_uses, [segment])
+
+
+def test_compaction_locks_an_overlay_that_was_dropped_and_made_again_while_it_looked(shared, monkeypatch):
+    def patch(tx):
+        with segments.adding(tx, [placed := planned(next(numbers), run=tx.run)]):
+            old = objects.claim_existing(tx, BUCKET, "key")
+            return objects.patch(tx, BUCKET, old, old, 0, [Extent(placed.segment.id, 0, 10)])
+
+    def take_back():
+        latest = read(shared, objects.get, BUCKET, "key").version
+        edit(shared, deletions.delete, BUCKET, Deletion("key", latest), run=OTHER_RUN)
+
+    def between(tx, wanted):
+        monkeypatch.setattr(claims, "of_contents", of_contents)
+        elsewhere.submit(take_back).result()
+        of_contents(tx, wanted)
+        elsewhere.submit(edit, shared, patch, run=OTHER_RUN).result()
+
+    def compact(tx):
+        assert contents.claim_uses(tx, [segment])
+        assert isinstance(elsewhere.submit(take_back).exception(), BusyError)
+
+    edit(shared, protections.set_versioning, BUCKET, "enabled")
+    segment, numbers, of_contents = edit(shared, store, 0, "key"), count(1), claims.of_contents
+    edit(shared, patch)
+    monkeypatch.setattr(claims, "of_contents", between)
+    with ThreadPoolExecutor(1) as elsewhere:
+        write(shared, compact)
 
 
 def test_versioning_begins_only_between_writes_and_holds_for_the_next(shared):

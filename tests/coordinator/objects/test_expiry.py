@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import pytest
 
+from zigzag_common.errors import InvalidArgumentError
 from zigzag_coordinator.catalog.namespace.standings import Standing
 from zigzag_coordinator.catalog.records import Attributes, DeleteMarker, StoredObject
 from zigzag_coordinator.catalog.safeguards import DAY_S, LifecycleRule
@@ -33,6 +34,7 @@ LONE = Standing(MARKER, is_lone_marker=True)
         ({"noncurrent_days": 2, "noncurrent_kept": 3}, Standing(PAST, newer=2), None),
         ({"noncurrent_days": 2, "noncurrent_kept": 3}, Standing(PAST, newer=3), 220),
         ({"noncurrent_kept": 1}, Standing(PAST, newer=1), 200),
+        ({"noncurrent_days": 2, "noncurrent_kept": 3}, Standing(replace(MARKER, retired_at=400)), 420),
         ({"remove_markers": True}, LONE, 300),
         ({"expire_days": 2}, LONE, 320),
         ({"expire_days": 2, "smaller_than_bytes": 5}, LONE, None),
@@ -54,3 +56,11 @@ def test_no_key_is_under_two_of_the_prefixes_that_are_gone_through():
     rules = [LifecycleRule("", prefix=prefix) for prefix in ("b/c", "a", "b/", "ab", "b/", "b")]
     assert expiry.covering_prefixes(rules) == ["a", "b"]
     assert expiry.covering_prefixes([*rules, LifecycleRule("")]) == [""]
+
+
+@pytest.mark.parametrize(
+    "rule", [{"expire_at": 253402300800}, {"expire_at": -DAY_S}, {"expire_days": 1, "prefix": "\0"}]
+)
+def test_a_rule_that_could_not_be_shown_again_is_refused(rule):
+    with pytest.raises(InvalidArgumentError):
+        expiry.check_rules([LifecycleRule("rule", **rule)])

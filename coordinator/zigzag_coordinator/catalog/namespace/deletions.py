@@ -33,13 +33,13 @@ def delete(tx: Transaction, bucket: str, deletion: Deletion) -> Version | None:
     return objects.delete(tx, bucket, deletion.key, lambda _: None)
 
 
-def undelete(tx: Transaction, bucket: str, key: str) -> StoredObject | None:
+def undelete(tx: Transaction, bucket: str, key: str, has_begun: bool = False) -> StoredObject | None:
     """Remove the delete markers that hide an object, and return it. None if there are more than one call removes."""
     for count in range(_MARKERS_AT_ONCE):
         latest = objects.claim_version(tx, bucket, key, None)
         if isinstance(latest, StoredObject):
             return latest
-        if latest is None or not (count or past_versions.has_bytes(tx.connection, bucket, key)):
+        if latest is None or not (has_begun or count or past_versions.has_bytes(tx.connection, bucket, key)):
             raise NoSuchKeyError(bucket, key)
         succession.remove(tx, bucket, latest)
     return None

@@ -7,6 +7,7 @@ a few rows however large the object is, and a fold serves every version at once.
 An overlay is named after the shared content and its version's time, so those of one content lie together, oldest first.
 """
 
+import secrets
 from dataclasses import replace
 
 from sqlalchemy import Connection, and_, bindparam, func, select
@@ -54,7 +55,7 @@ def set_aside(tx: Transaction, stored: StoredObject, start: int, end: int) -> tu
     replaced = contents.read(tx.connection, base, start, end)
     if count + len(replaced) > MOST_EXTENTS:
         return stored, patches.fork(tx, base, stored.size)
-    overlay = f"{base}{OVERLAY_MARK}{-stored.place:014x}"
+    overlay = f"{base}{OVERLAY_MARK}{-stored.place:014x}{secrets.token_hex(4)}"  # Claims need it to be new.
     contents.rewrite(tx, [], patches.laid_out(overlay, start, replaced))
     return replace(stored, content=overlay), base
 

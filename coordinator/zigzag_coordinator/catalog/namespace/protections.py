@@ -21,7 +21,7 @@ def set_versioning(tx: Transaction, name: str, versioning: Versioning) -> Bucket
     bucket = buckets.claim_whole(tx, name)
     if bucket.protection.locking and versioning != "enabled":
         raise InvalidBucketStateError(f"Bucket {name!r} has object lock, so its versioning can't be suspended.")
-    since = bucket.protection.versioned_at or tx.now
+    since = bucket.protection.versioned_at or (tx.now if versioning == "enabled" else 0)
     return _save(tx, bucket, replace(bucket.protection, versioning=versioning, versioned_at=since))
 
 

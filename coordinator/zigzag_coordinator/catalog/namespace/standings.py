@@ -18,9 +18,9 @@ class Standing:
     is_lone_marker: bool = False
 
 
-def of(connection: Connection, bucket: str, version: Version) -> Standing:
+def of(connection: Connection, bucket: str, version: Version, most_kept: int = MOST_KEPT) -> Standing:
     if version.retired_at is not None:
-        return Standing(version, past_versions.count_newer(connection, bucket, version.key, version.place, MOST_KEPT))
+        return Standing(version, past_versions.count_newer(connection, bucket, version.key, version.place, most_kept))
     is_marker = isinstance(version, DeleteMarker)
     return Standing(
         version, 0, is_marker and not past_versions.newest(connection, bucket, version.key, version.place + 1)

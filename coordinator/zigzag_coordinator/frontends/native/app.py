@@ -1,5 +1,6 @@
 """Puts the native API together: authentication, routes, errors and OpenAPI."""
 
+import json
 from collections.abc import Callable, Coroutine
 from importlib.metadata import version
 from typing import Any, NoReturn
@@ -29,6 +30,7 @@ from zigzag_coordinator.frontends.native import (
     sessions,
 )
 from zigzag_coordinator.frontends.native.auth import admit
+from zigzag_coordinator.objects.compute import compute
 
 DOCS_PATH, _OPENAPI = "/v1/docs", "/v1/openapi.json"
 _OPEN_PATHS = ("/v1/health", _OPENAPI)
@@ -47,6 +49,7 @@ class _BoundedRoute(APIRoute):
 
         async def with_whole_body(request: Request) -> Response:
             body = await read_body(request, _MAX_JSON_BYTES)
+            await compute(len(body), _require_text, body)
 
             async def replay() -> Message:
                 return {"type": "http.request", "body": body}
@@ -109,6 +112,16 @@ def render_error(error: ServiceError, scope: Scope) -> Response:
         scheme = "Session" if sessions.HEADER in Headers(scope=scope) else "Basic"
         headers["www-authenticate"] = f'{scheme} realm="Zigzag Store", charset="UTF-8"'
     return _error_response(error.status, error.code, str(error), headers)
+
+
+def _require_text(body: bytes) -> None:
+    """JSON can spell half of a surrogate pair, which no UTF-8 holds."""
+    try:
+        json.dumps(json.loads(body), ensure_ascii=False).encode()
+    except UnicodeEncodeError:
+        raise InvalidArgumentError("The body has a string that isn't valid Unicode.") from None
+    except (ValueError, RecursionError):
+        return  # FastAPI says what is wrong with it.
 
 
 def _error_response(status: int, code: str, message: str, headers: dict[str, str]) -> Response:

@@ -24,7 +24,7 @@ def bucket_info(bucket: Bucket) -> models.Bucket:
     )
 
 
-def object_info(stored: StoredObject, with_lock: bool = True) -> models.ObjectInfo:
+def object_info(stored: StoredObject, with_lock: bool = True, with_null: bool = False) -> models.ObjectInfo:
     lock = stored.lock if with_lock else UNLOCKED
     return models.ObjectInfo(
         key=stored.key,
@@ -34,7 +34,7 @@ def object_info(stored: StoredObject, with_lock: bool = True) -> models.ObjectIn
         modified=moment(stored.modified_at),
         content_type=stored.attributes.content_type,
         metadata=stored.attributes.metadata,
-        version_id=stored.shown_version,
+        version_id=stored.version if with_null else stored.shown_version,
         retention=lock.retention and models.Retention(mode=lock.retention.mode, until=moment(lock.retention.until)),
         legal_hold=bool(lock.legal_hold),
     )
@@ -46,7 +46,7 @@ def version_info(version: Version) -> models.VersionInfo:
         version_id=version.version,
         modified=moment(version.modified_at),
         latest=version.retired_at is None,
-        object=object_info(version) if isinstance(version, StoredObject) else None,
+        object=object_info(version, with_null=True) if isinstance(version, StoredObject) else None,
     )
 
 

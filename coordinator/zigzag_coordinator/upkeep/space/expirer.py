@@ -55,7 +55,10 @@ class Policy:
 
     def expire(self, tx: Transaction, seen: Version) -> str | None:
         version = objects.claim_version(tx, self.bucket, seen.key, seen.version)
-        if not (version and self._holds(tx) and self.is_due(standings.of(tx.connection, self.bucket, version), tx.now)):
+        if not (version and self._holds(tx)):
+            return None
+        kept = [rule.noncurrent_kept or 0 for rule in self.rules if isinstance(version, StoredObject)]
+        if not self.is_due(standings.of(tx.connection, self.bucket, version, max(kept, default=0)), tx.now):
             return None
         if isinstance(version, StoredObject) and version.retired_at is None:
             objects.delete(tx, self.bucket, version.key, lambda _: None)

@@ -241,6 +241,16 @@ def test_a_listing_goes_on_after_a_version_that_has_been_deleted(database):
     assert (ids[1], after) == ("null", None)
 
 
+def test_undelete_gets_through_more_markers_than_one_transaction_takes(database):
+    write(database, protections.set_versioning, BUCKET, "enabled")
+    stored = write(database, put, "key")
+    write(database, lambda tx: [delete(tx, "key") for _ in range(150)])
+    assert [write(database, deletions.undelete, BUCKET, "key", has_begun) for has_begun in (False, True)] == [
+        None,
+        stored,
+    ]
+
+
 def test_versions_stay_in_order_when_the_clock_goes_back(database):
     def put_at(tx, now):
         tx.now = now
