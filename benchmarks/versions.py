@@ -68,9 +68,8 @@ def history(cluster, count, calls):
     before = datetime.now(UTC)
     call.each("DELETE", deleted)
     for bucket in BUCKET, "plain":
-        call.each(
-            "PUT", [f"{bucket}/objects/{key}" for key in ["key", *map("folder/live{}".format, range(PAGE))]], _BODY
-        )
+        call.each("PUT", [f"{bucket}/objects/folder/live{number}" for number in range(PAGE)], _BODY)
+        call("PUT", f"{bucket}/objects/key", b"x")  # As small as the versions, so that the catalog's share is largest.
     middle = next(islice(client.versions(BUCKET, key="key"), count // 2, None)).version_id
     wait_for(lambda: cluster.status().backup_lag == 0, "the backup", _PATIENCE_S)
 

@@ -17,6 +17,7 @@ from zigzag_coordinator.errors import BusyError, OutdatedCoordinatorError, Stale
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_BATCH_KEYS = 250
 _BATCH_S = 0.25  # Then a transaction takes on no further key, since others may be waiting for it.
 _BUSY_KEYS_PATIENCE_S = 10  # For all the keys of one request that others are writing.
 
@@ -56,7 +57,7 @@ class Editor:
         def some(tx: Transaction, first: int) -> list[T | ServiceError]:
             claims.of_bucket(tx, bucket)
             done, deadline = list[T | ServiceError](), time.monotonic() + _BATCH_S
-            for _, operation in items[first:]:
+            for _, operation in items[first : first + _BATCH_KEYS]:
                 done.append(tx.attempt(operation))
                 if time.monotonic() > deadline:
                     break
@@ -64,7 +65,7 @@ class Editor:
 
         names, outcomes = [ObjectName(bucket, key) for key, _ in items], list[T | ServiceError]()
         while (first := len(outcomes)) < len(items):
-            outcomes += await self.edit(names[first:], some, first)
+            outcomes += await self.edit(names[first : first + _BATCH_KEYS], some, first)
         deadline = time.monotonic() + _BUSY_KEYS_PATIENCE_S
         for number in [number for number, outcome in enumerate(outcomes) if isinstance(outcome, BusyError)]:
             try:
