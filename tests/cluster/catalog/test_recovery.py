@@ -113,7 +113,7 @@ def test_everything_comes_back_after_the_catalog_and_two_nodes_are_lost(make_clu
     destroy(cluster.coordinator, *cluster.nodes[:2])
     more = {"database": request.getfixturevalue("postgres_url")} if database == "postgresql" else {}
     output = succeeded(recover(cluster, *(f"--database={url}" for url in more.values())))
-    assert "2 buckets and 3 objects from 5 nodes" in output
+    assert "3 buckets and 3 objects from 5 nodes" in output
 
     cluster.coordinator.options |= more
     for name in "access_key", "secret_key", "buckets":  # They must come from the backup.

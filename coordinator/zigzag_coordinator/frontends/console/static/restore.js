@@ -8,7 +8,7 @@ import { dialog, field, name, toast } from "./widgets.js";
 const NAMED = 5; // Of each kind of change. The others are only counted.
 const KINDS = {
   restore: "Put back as they were",
-  delete: "Hidden, as they weren't there then",
+  delete: "Hidden, as they have no version from then",
   lost: "Left as they are, as their version of that time is gone",
 };
 
