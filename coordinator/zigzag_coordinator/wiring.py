@@ -115,8 +115,7 @@ class Wiring:
             "backup": lambda: self.shipper().run(),
             "collect": self._collect,
             "scrub": self._scrub,
-            "expire": lambda: expire_uploads(self.settings, self.editor),
-            "lifecycle": lambda: Expirer(self.settings, self.catalog, self.editor).run(),
+            "expire": self._expire,
         }
         with self.ticker.job_failures.watching():
             await Leases(self.catalog, self.run, self.state, self.membership, self.settings.tick_s).run(jobs)
@@ -142,6 +141,10 @@ class Wiring:
         recoder = Recoder(catalog, membership, writer, compactor, [pacer, giving_way])
         async with background(repeat("recode", recoder.work, 2 * settings.tick_s)):
             await Collector(settings, catalog, self.state, membership, self.calls, rewriter).run()
+
+    async def _expire(self) -> None:
+        async with background(expire_uploads(self.settings, self.editor)):
+            await Expirer(self.settings, self.catalog, self.editor).run()
 
     async def _scrub(self) -> None:
         scrubber = Scrubber(self.settings, self.catalog, self.run, self.membership, self.inspector)

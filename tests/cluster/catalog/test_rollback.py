@@ -110,7 +110,7 @@ def test_a_coordinator_that_reaches_no_node_hands_over_its_jobs(postgres_url, tm
         cut_off.prelude = behind_a_firewall
         cut_off.start()
         wait_for(lambda: httpx.get(f"{cut_off.url}/v1/health").status_code == 503, "it to turn clients away")
-        wait_for(lambda: cluster.sql("SELECT run FROM leases") == [(run,)] * 6, "the other to have every job")
+        wait_for(lambda: cluster.sql("SELECT run FROM leases") == [(run,)] * 5, "the other to have every job")
         assert httpx.get(f"{good.url}/v1/health").is_success
         cluster.lose(cluster.nodes[0])
         wait_for(lambda: cluster.status().backup_lag == 0, "the backup")

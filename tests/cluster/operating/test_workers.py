@@ -27,7 +27,7 @@ from zigzag_common.errors import StartupError
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="The tests find workers in /proc.")
 
 SMALL = {"nodes": 5, "k": 2, "workers": 2}
-JOBS = {"placement", "backup", "collect", "scrub", "expire", "lifecycle"}
+JOBS = {"placement", "backup", "collect", "scrub", "expire"}
 
 
 def logged(process, event, **fields):
