@@ -95,9 +95,8 @@ class Use(NamedTuple):
 
     def outside(self, start: int, end: int) -> Iterator["Use"]:
         """What is left of it without these positions of its content."""
-        for first, last in (self.position, min(start, self.end)), (max(end, self.position), self.end):
-            for extent in cut_extents([self.extent], first - self.position, last - self.position):
-                yield Use(self.content, first, extent)
+        yield from self.within(self.position, start)
+        yield from self.within(end, self.end)
 
     def within(self, start: int, end: int) -> Iterator["Use"]:
         """What it has of these positions, if anything."""

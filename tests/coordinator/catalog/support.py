@@ -104,4 +104,12 @@ def put(tx, key, parts=(), bucket=BUCKET, guard=lambda old: None, **attributes):
 
 
 def delete(tx, key):
-    objects.delete(tx, BUCKET, key, lambda old: None)
+    objects.delete(tx, BUCKET, key)
+
+
+def edit(database, operation, *arguments, **keywords):
+    return write(database, operation, *arguments, beside=True, **keywords)
+
+
+def live_bytes(database):
+    return {row.id: row.live_bytes for row in rows(database, schema.segments)}

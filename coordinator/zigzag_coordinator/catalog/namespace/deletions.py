@@ -30,7 +30,7 @@ def delete(tx: Transaction, bucket: str, deletion: Deletion) -> Version | None:
         return found
     if deletion.guard and not isinstance(found, StoredObject):  # A condition is about an object, and there is none.
         return None
-    return objects.delete(tx, bucket, deletion.key, lambda _: None)
+    return objects.delete(tx, bucket, deletion.key)
 
 
 def undelete(tx: Transaction, bucket: str, key: str, has_begun: bool = False) -> StoredObject | None:

@@ -85,8 +85,8 @@ def find(connection: Connection, bucket: str, key: str) -> StoredObject | None:
 
 def get(connection: Connection, bucket: str, key: str, version_id: str | None = None) -> StoredObject:
     current, protection = _find(connection, bucket, key)
-    if (current and version_id in (None, current.version)) or not protection.versioning:
-        return _require(bucket, key, version_id, _choose(current, version_id))
+    if (chosen := _choose(current, version_id)) or not protection.versioning:
+        return _require(bucket, key, version_id, chosen)
     with snapshot(connection):  # A version can move between two tables.
         return _get(connection, bucket, key, version_id)
 
@@ -156,7 +156,7 @@ def put(
     checksum: Checksum | None = None,
     lock: Lock = UNLOCKED,
 ) -> StoredObject:
-    old = admit(tx, bucket, key, guard, lock)
+    old = _admit(tx, bucket, key, guard, lock)
     size = sum(extent.length for extent in parts)
     stored = StoredObject(key, contents.create(tx, parts), size, etag, crc64, tx.now, attributes, checksum)
     return save(tx, bucket, old, stored, lock)
@@ -166,7 +166,7 @@ def copy(
     tx: Transaction, source: StoredObject, bucket: str, key: str, guard: Guard, lock: Lock = UNLOCKED
 ) -> StoredObject:
     """Store an object like `source`, which shares its bytes. `source` must have been claimed."""
-    old = admit(tx, bucket, key, guard, lock)
+    old = _admit(tx, bucket, key, guard, lock)
     content = contents.create(tx, overlays.read(tx.connection, source, 0, source.size))
     if source.part_count:
         part_lists.create(tx, content, part_lists.page(tx.connection, source.base_content, 0, source.part_count))
@@ -184,7 +184,7 @@ def patch(
     return save(tx, bucket, old, replace(new, content=content))
 
 
-def admit(tx: Transaction, bucket: str, key: str, guard: Guard, lock: Lock) -> StoredObject | None:
+def _admit(tx: Transaction, bucket: str, key: str, guard: Guard, lock: Lock) -> StoredObject | None:
     """`claim`, and all that can refuse a new version with this lock."""
     guard(old := claim(tx, bucket, key))
     if lock != UNLOCKED:
@@ -213,9 +213,9 @@ def save(
     return new
 
 
-def delete(tx: Transaction, bucket: str, key: str, guard: Guard) -> DeleteMarker | None:
+def delete(tx: Transaction, bucket: str, key: str) -> DeleteMarker | None:
     """With versioning, that only adds a marker."""
-    guard(old := claim(tx, bucket, key))
+    old = claim(tx, bucket, key)
     if claims.of_bucket(tx, bucket).versioning:
         return succession.add(tx, bucket, old, DeleteMarker(key, tx.now))
     if old is not None:

@@ -60,11 +60,11 @@ def restore(tx: Transaction, bucket: str, key: str, at: float) -> Change | None:
     if change and change.source:
         objects.copy(tx, change.source, bucket, key, lambda _: None)
     elif change and change.action == "delete":
-        objects.delete(tx, bucket, key, lambda _: None)
+        objects.delete(tx, bucket, key)
     return change
 
 
-def decide(key: str, current: StoredObject | None, then: Version | None, first_at: float, at: float) -> Change | None:
+def _decide(key: str, current: StoredObject | None, then: Version | None, first_at: float, at: float) -> Change | None:
     """`then` is the newest version that is left of those that were made by that time."""
     if first_at <= at if then is None else then.retired_at is not None and then.retired_at < at:
         return Change(key, "lost")
@@ -80,7 +80,7 @@ def _plan(
 ) -> Change | None:
     place = past_versions.place_at(at)
     then = current if current and current.place >= place else past_versions.newest(connection, bucket, key, place)
-    return decide(key, current, then, first_at, at)
+    return _decide(key, current, then, first_at, at)
 
 
 def _essence(stored: StoredObject) -> tuple[object, ...]:

@@ -1,12 +1,11 @@
 """The routes of access keys."""
 
-from datetime import UTC, datetime
-
 from fastapi import FastAPI, Response
 
 from zigzag_client.models import KeyInfo, KeyList, KeyRequest, NewKey
 from zigzag_coordinator.catalog.namespace.access_keys import Grant, KeyRecord
 from zigzag_coordinator.frontends.backend import Backend
+from zigzag_coordinator.frontends.native.conversions import moment
 
 
 def add_routes(api: FastAPI, backend: Backend) -> None:
@@ -39,5 +38,5 @@ def _key_info(record: KeyRecord) -> KeyInfo:
         permission=record.grant.permission,
         buckets=None if record.grant.buckets is None else sorted(record.grant.buckets),
         root=record.root,
-        created=datetime.fromtimestamp(record.created_at, UTC),
+        created=moment(record.created_at),
     )

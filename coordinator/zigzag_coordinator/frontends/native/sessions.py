@@ -12,7 +12,6 @@ import hmac
 import re
 import secrets
 import time
-from datetime import UTC, datetime
 
 from fastapi import FastAPI, Request, Response
 
@@ -22,6 +21,7 @@ from zigzag_common.protocol.signing import derive_key
 from zigzag_coordinator.catalog.namespace.access_keys import Key
 from zigzag_coordinator.frontends.http import client_scheme
 from zigzag_coordinator.frontends.keyring import Keyring
+from zigzag_coordinator.frontends.native.conversions import moment
 
 PATH, HEADER, COOKIE = "/v1/session", "x-zigzag-session", "zigzag-session"
 LIFETIME_S = 12 * 3600
@@ -45,7 +45,7 @@ def add_routes(api: FastAPI) -> None:
         response.headers["cache-control"] = "no-store"
         return Session(
             token=sign(key, cookie, expires),
-            expires=datetime.fromtimestamp(expires, UTC),
+            expires=moment(expires),
             access_key=key.access_key,
             permission=key.grant.permission,
             buckets=None if key.grant.buckets is None else sorted(key.grant.buckets),

@@ -61,7 +61,7 @@ class Policy:
         if not self.is_due(standings.of(tx.connection, self.bucket, version, max(kept, default=0)), tx.now):
             return None
         if isinstance(version, StoredObject) and version.retired_at is None:
-            objects.delete(tx, self.bucket, version.key, lambda _: None)
+            objects.delete(tx, self.bucket, version.key)
             return "objects_expired"
         succession.remove(tx, self.bucket, version)
         return "markers_removed" if isinstance(version, DeleteMarker) else "versions_removed"
@@ -140,19 +140,17 @@ class Expirer:
     async def _pages(self, policy: Policy, start: _Cursor, counts: Counter[str]) -> AsyncGenerator[_Cursor, None]:
         """Expires a page, and yields where it ended."""
         is_at_uploads, key, within = start
+        place = within if isinstance(within, int) else None
         for prefix in () if is_at_uploads else _prefixes_from(key, policy.rules):
-            place = within if isinstance(within, int) else None
             while page := await self._catalog.read(standings.page, policy.bucket, prefix, key, place, _PAGE):
                 await self._expire(policy, page, counts)
-                key, within = page[-1].version.key, (place := page[-1].version.place)
+                key, place = page[-1].version.key, page[-1].version.place
                 yield False, key, place
         key, upload_id = (key, str(within)) if is_at_uploads else ("", "")
         for prefix in _prefixes_from(key, [rule for rule in policy.rules if rule.upload_days]):
             while found := await self._catalog.read(uploads.page, policy.bucket, prefix, "", (key, upload_id), _PAGE):
                 listed = [upload for upload in found if isinstance(upload, Upload)]
-                due = [upload for upload in listed if policy.is_upload_due(upload, time.time())]
-                work = [(upload.name.key, partial(policy.abort, upload=upload)) for upload in due]
-                _count(counts, await self._editor.edit_each(policy.bucket, work))
+                await self._abort(policy, listed, counts)
                 key, upload_id = listed[-1].name.key, listed[-1].name.id
                 yield True, key, upload_id
 
@@ -161,6 +159,12 @@ class Expirer:
         now, effort = time.time(), len(page) * len(policy.rules) * _MATCH_BYTES
         due = await compute(effort, lambda: [each.version for each in reversed(page) if policy.is_due(each, now)])
         work = [(version.key, partial(policy.expire, seen=version)) for version in due]
+        _count(counts, await self._editor.edit_each(policy.bucket, work))
+
+    async def _abort(self, policy: Policy, page: Sequence[Upload], counts: Counter[str]) -> None:
+        now, effort = time.time(), len(page) * len(policy.rules) * _MATCH_BYTES
+        due = await compute(effort, lambda: [upload for upload in page if policy.is_upload_due(upload, now)])
+        work = [(upload.name.key, partial(policy.abort, upload=upload)) for upload in due]
         _count(counts, await self._editor.edit_each(policy.bucket, work))
 
 

@@ -77,7 +77,7 @@ class Game:
         return self._add(key, self._with_segment(new, commit), data)
 
     def delete(self, key):
-        if marker := write(self.database, objects.delete, BUCKET, key, lambda _: None):
+        if marker := write(self.database, objects.delete, BUCKET, key):
             self._add(key, marker, None)
         else:
             self.history[key] = []

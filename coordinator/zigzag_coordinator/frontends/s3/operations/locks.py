@@ -15,9 +15,9 @@ from zigzag_coordinator.frontends.s3.call import Call
 from zigzag_coordinator.frontends.s3.errors import MalformedXmlError, NoLockError, NoLockingError
 from zigzag_coordinator.frontends.s3.request import parse_time
 
-HEADER_PREFIX = "x-amz-object-lock-"
+_HEADER_PREFIX = "x-amz-object-lock-"
 
-_MODE, _UNTIL, _HOLD = (HEADER_PREFIX + name for name in ("mode", "retain-until-date", "legal-hold"))
+_MODE, _UNTIL, _HOLD = (_HEADER_PREFIX + name for name in ("mode", "retain-until-date", "legal-hold"))
 _MODES: Mapping[str, Mode] = {"GOVERNANCE": "governance", "COMPLIANCE": "compliance"}
 _HOLDS = {"ON": True, "OFF": False}
 
