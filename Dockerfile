@@ -25,7 +25,7 @@ LABEL zigzag-store=image
 # A new volume takes its owner and mode from the folder that it is mounted on.
 RUN groupadd --gid 10001 zigzag \
     && useradd --uid 10001 --gid zigzag --no-log-init --home-dir /data --shell /usr/sbin/nologin zigzag \
-    && install -d -m 700 -o zigzag -g zigzag /data /secret
+    && install -d -m 700 -o zigzag -g zigzag /data /secret /master-key
 COPY --from=build /opt/zigzag /opt/zigzag
 ENV PATH=/opt/zigzag/bin:$PATH ZIGZAG_DIR=/data ZIGZAG_HOST=0.0.0.0 ZIGZAG_PORT=9000
 USER 10001:10001

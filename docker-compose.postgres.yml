@@ -49,11 +49,12 @@ services:
     environment:
       <<: *catalog
       ZIGZAG_SECRET_FILE: /secret/cluster
+      ZIGZAG_MASTER_KEY_FILE: /master-key/key
       ZIGZAG_DEAD_AFTER: ${ZIGZAG_DEAD_AFTER:-15}
       ZIGZAG_K: ${ZIGZAG_K:-4}
       ZIGZAG_PARITIES: ${ZIGZAG_PARITIES:-2}
     ports: ["127.0.0.1:${ZIGZAG_PORT2:-9001}:9000"]
-    volumes: ["secret:/secret:ro", "postgres-socket:/run/postgresql:ro"]
+    volumes: ["secret:/secret:ro", "master-key:/master-key", "postgres-socket:/run/postgresql:ro"]
     depends_on:
       coordinator: {condition: service_healthy}  # That one generates the secret, and sets the keys.
 

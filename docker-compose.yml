@@ -28,6 +28,7 @@ services:
     command: coordinator
     environment:
       ZIGZAG_SECRET_FILE: /secret/cluster
+      ZIGZAG_MASTER_KEY_FILE: /master-key/key
       ZIGZAG_ACCESS_KEY: ${ZIGZAG_ACCESS_KEY:-}
       ZIGZAG_SECRET_KEY: ${ZIGZAG_SECRET_KEY:-}
       ZIGZAG_BUCKETS: ${ZIGZAG_BUCKETS:-}
@@ -35,7 +36,7 @@ services:
       ZIGZAG_K: ${ZIGZAG_K:-4}
       ZIGZAG_PARITIES: ${ZIGZAG_PARITIES:-2}
     ports: ["127.0.0.1:${ZIGZAG_PORT:-9000}:9000"]
-    volumes: ["coordinator:/data", "secret:/secret"]
+    volumes: ["coordinator:/data", "secret:/secret", "master-key:/master-key"]
     # So it is stopped first, and the requests that it is finishing still have their nodes.
     depends_on: [node1, node2, node3, node4, node5, node6, node7]
 
@@ -77,6 +78,7 @@ services:
 
 volumes:
   secret:  # Apart from the catalog, because recovering a lost catalog takes the secret.
+  master-key:  # BACK IT UP: encrypted objects are lost with it. No node may mount it.
   coordinator:
   node1:
   node2:

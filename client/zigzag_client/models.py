@@ -14,11 +14,13 @@ REQUEST_ID_HEADER = "x-request-id"
 VERSION_HEADER = "x-zigzag-version-id"
 RETENTION_HEADER = "x-zigzag-retention"  # The mode, a space, and its end in ISO 8601.
 LEGAL_HOLD_HEADER = "x-zigzag-legal-hold"
+ENCRYPTION_HEADER = "x-zigzag-encryption"  # An `Encryption`. A PUT may ask for `master-key`.
 
 Health = Literal["healthy", "degraded", "critical", "unavailable"]
 Permission = Literal["read", "write", "admin"]
 NodeState = Literal["up", "suspect", "dead"]
 LockMode = Literal["governance", "compliance"]
+Encryption = Literal["master-key", "customer-key"]
 
 
 class _Model(BaseModel):
@@ -52,6 +54,49 @@ class Bucket(_Model):
     versioning: Literal["off", "enabled", "suspended"] = "off"
     object_lock: bool = False
     default_retention: DefaultRetention | None = None
+    encrypted: bool = Field(default=False, description="Every new object is encrypted.")
+    has_policy: bool = False
+    open: bool = Field(default=False, description="`public`, its policy or its ACL gives the public some access.")
+
+
+class EncryptionChange(_Model):
+    model_config = ConfigDict(extra="forbid")
+
+    enabled: bool = Field(description="Objects that are stored already stay as they are.")
+
+
+class Quota(_Model):
+    """Every version counts, and so do the bytes of unfinished uploads. With neither limit, there is no quota."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    max_bytes: int | None = Field(default=None, ge=0, le=1 << 62, strict=True)
+    max_objects: int | None = Field(default=None, ge=0, le=1 << 62, strict=True)
+
+
+class QuotaStatus(_Model):
+    """A bucket without a quota isn't counted, and then all is null."""
+
+    max_bytes: int | None = None
+    max_objects: int | None = None
+    used_bytes: int | None = None
+    used_objects: int | None = None
+    counting: bool = Field(default=False, description="The count is under way, or was cut off: set the quota again.")
+
+
+class MasterKeyStatus(_Model):
+    """As the coordinator that answers sees it. Keys are named by their fingerprints."""
+
+    file: str
+    in_use: str | None = Field(description="The key that encrypted objects need. Null until one is written.")
+    held: list[str] = Field(description="Those in the file, newest first.")
+    problem: str | None = Field(description="Why this coordinator can't encrypt and decrypt, if it can't.")
+
+
+class MasterKeyRotation(_Model):
+    model_config = ConfigDict(extra="forbid")
+
+    generate: bool = Field(default=True, description="False takes the key that is first in the file.")
 
 
 class BucketChange(_Model):
@@ -117,6 +162,8 @@ class KeyRequest(_Model):
     name: str = Field(default="", max_length=128, description="A note of what the key is for.")
     permission: Permission = Field(description="`write` includes `read`, and `admin` also manages the cluster.")
     buckets: list[str] | None = Field(default=None, min_length=1, max_length=1000, description="Null for all.")
+    prefix: str = Field(default="", description="It is only for the objects whose keys begin with this.")
+    expires: AwareDatetime | None = None
 
 
 class KeyInfo(_Model):
@@ -126,6 +173,8 @@ class KeyInfo(_Model):
     buckets: list[str] | None = Field(description="Null for all.")
     root: bool
     created: datetime
+    prefix: str = ""
+    expires: datetime | None = None
 
 
 class NewKey(KeyInfo):
@@ -142,6 +191,7 @@ class Session(_Model):
     access_key: str
     permission: Permission
     buckets: list[str] | None = Field(description="Null for all.")
+    prefix: str = ""
 
 
 class Link(_Model):
@@ -163,6 +213,7 @@ class ObjectInfo(_Model):
     )
     retention: Retention | None = None
     legal_hold: bool = False
+    encryption: Encryption | None = None
 
 
 class PatchInfo(ObjectInfo):

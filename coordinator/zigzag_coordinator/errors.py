@@ -57,6 +57,26 @@ class InvalidRetentionPeriodError(ServiceError):
     status, code = 400, "InvalidRetentionPeriod"
 
 
+class MalformedPolicyError(ServiceError):
+    status, code = 400, "MalformedPolicy"
+
+
+class AclsDisabledError(ServiceError):
+    status, code = 400, "AccessControlListNotSupported"
+
+
+class AclWithOwnershipError(ServiceError):
+    status, code = 400, "InvalidBucketAclWithObjectOwnership"
+
+
+class KeyExpiredError(ServiceError):
+    status, code = 401, "KeyExpired"
+
+
+class QuotaExceededError(ServiceError):
+    status, code = 403, "QuotaExceeded"
+
+
 class AccessDeniedError(ServiceError):
     status, code = 403, "AccessDenied"
 
@@ -94,6 +114,13 @@ class NoSuchUploadError(ServiceError):
 
     def __init__(self, upload_id: str) -> None:
         super().__init__(f"This key has no upload {upload_id[:80]!r}. It may have been completed, aborted or expired.")
+
+
+class NoSuchPolicyError(ServiceError):
+    status, code = 404, "NoSuchBucketPolicy"
+
+    def __init__(self, bucket: str) -> None:
+        super().__init__(f"Bucket {bucket!r} has no policy.")
 
 
 class NoSuchAccessKeyError(ServiceError):
@@ -138,6 +165,13 @@ class InvalidRangeError(ServiceError):
         super().__init__(f"The range lies past the end of the object, which has {size:,} bytes.")
 
 
+class DecryptionError(ServiceError):
+    status, code = 500, "DecryptionFailed"
+
+    def __init__(self, key: str) -> None:
+        super().__init__(f"The stored bytes of {key!r} aren't those that were encrypted.")
+
+
 class UnavailableError(ServiceError):
     """The same call may succeed later."""
 
@@ -164,6 +198,12 @@ class CatalogUnavailableError(UnavailableError):
     """The database can't be reached, or won't take a write. One that was being committed may have taken effect."""
 
     code = "CatalogUnavailable"
+
+
+class MasterKeyError(UnavailableError):
+    """This coordinator lacks the master key. Only what is encrypted with it fails."""
+
+    code = "MasterKeyUnavailable"
 
 
 class RunClosedError(UnavailableError):

@@ -61,6 +61,7 @@ async def _application(settings: CoordinatorSettings, secret: str, worker: Worke
             if worker is None or (worker.number == 0 and not worker.replaces):
                 _log_root_key(*await catalog.write(_apply_settings, settings, Vault(secret)))
             backend = parts.backend(secret)
+            await backend.keychain.prepare(settings.may_generate_master_key)
             async with background(parts.run_jobs(), backend.siblings.listen()):
                 yield create_app(backend)
             await parts.shipper().flush()

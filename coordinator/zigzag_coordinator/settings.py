@@ -1,5 +1,6 @@
 """The options of `zigzag coordinator`."""
 
+import os
 from functools import cached_property
 from pathlib import Path
 from typing import Literal, Self
@@ -27,6 +28,15 @@ class CoordinatorSettings(ServiceSettings):
     )
     access_key: str | None = Field(None, description="The root access key. Generated if it was never given.")
     secret_key: SecretStr | None = Field(None, description="The root secret key. Generated if it was never given.")
+    master_key_file: Path | None = Field(
+        None,
+        description="The file with the key that protects encrypted objects. BACK IT UP. It is generated if it is "
+        "missing and nothing is encrypted yet. By default it is zigzag-master.key, beside --dir.",
+    )
+    tls_proxy: bool = Field(
+        False,
+        description="Only a proxy that ends TLS can reach this port, so believe X-Forwarded-Proto and -For.",
+    )
     buckets: str = Field("", description="Buckets to make at start, with commas between.")
     domain: str | None = Field(
         None, pattern=r"^[\w-]+(\.[\w-]+)*$", description="Take the host BUCKET.DOMAIN for that bucket, over S3."
@@ -99,6 +109,15 @@ class CoordinatorSettings(ServiceSettings):
     @property
     def default_secret_file(self) -> Path:
         return self.dir / "secret"
+
+    @property
+    def master_key_path(self) -> Path:
+        return self.master_key_file or Path(os.path.abspath(self.dir)).parent / "zigzag-master.key"  # noqa: PTH100
+
+    @property
+    def may_generate_master_key(self) -> bool:
+        """Not beside a folder that is a volume of its own: in a container, the key would be gone before the data."""
+        return self.master_key_file is not None or not os.path.ismount(self.dir)
 
     @cached_property
     def heartbeat_interval_s(self) -> float:

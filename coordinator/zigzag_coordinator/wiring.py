@@ -21,10 +21,12 @@ from zigzag_coordinator.frontends.backend import Backend
 from zigzag_coordinator.frontends.keyring import Keyring
 from zigzag_coordinator.frontends.metrics import ApiMeter
 from zigzag_coordinator.frontends.siblings import Siblings
+from zigzag_coordinator.objects.buckets import Buckets
 from zigzag_coordinator.objects.copies import Copies
+from zigzag_coordinator.objects.encryption.keychain import Keychain
 from zigzag_coordinator.objects.lifecycles import Lifecycles
 from zigzag_coordinator.objects.multipart import Multipart
-from zigzag_coordinator.objects.patch import Patcher
+from zigzag_coordinator.objects.patching.patcher import Patcher
 from zigzag_coordinator.objects.reading.node_reads import NodeReads
 from zigzag_coordinator.objects.reading.preflight import Preflight
 from zigzag_coordinator.objects.reading.reader import Reader
@@ -84,25 +86,36 @@ class Wiring:
         catalog, editor, run, reader, writer = self.catalog, self.editor, self.run, self.reader, self.writer
         packer = Packer(writer, self.settings.buffer_memory // 2)
         middling_packer = Packer.for_middling(writer, self.settings.buffer_memory // 2)
-        objects = ObjectService(catalog, editor, run, reader, writer, packer, middling_packer)
+        keychain = Keychain(catalog, editor, self.settings.master_key_path)
+        buckets = Buckets(catalog, editor, keychain)
+        objects = ObjectService(catalog, editor, run, buckets, keychain, reader, writer, packer, middling_packer)
+        multipart = Multipart(catalog, editor, buckets, keychain, objects)
         keyring, interval_s = Keyring(catalog, editor, Vault(secret)), self.settings.heartbeat_interval_s
+
+        def forget() -> None:
+            keyring.forget()
+            buckets.forget()
+
+        siblings = Siblings(self.worker, forget, self.admission, self.membership, self.state.refresh, interval_s)
+        buckets.on_change = siblings.have_forget
         return Backend(
+            buckets=buckets,
             objects=objects,
-            multipart=Multipart(catalog, editor, objects),
-            copies=Copies(editor, objects),
-            versions=Versions(catalog, editor),
+            multipart=multipart,
+            copies=Copies(editor, buckets, objects, multipart),
+            versions=Versions(catalog, editor, buckets),
             lifecycles=Lifecycles(catalog, editor),
-            patcher=Patcher(
-                catalog, run, reader, writer, packer, self.worker.team.range_turns if self.worker else None
-            ),
+            patcher=Patcher(objects, keychain, writer, packer, self.worker.team.range_turns if self.worker else None),
+            keychain=keychain,
             status=self.status,
             admin=Admin(catalog, editor, self.state, self.membership),
             fsck=Fsck(catalog, run, self.state, self.membership, self.inspector),
-            siblings=Siblings(self.worker, keyring, self.admission, self.membership, self.state.refresh, interval_s),
+            siblings=siblings,
             keyring=keyring,
             signer=Signer(secret),
             name_of_node=self.membership.name_of,
             domain=self.settings.domain,
+            tls_proxy=self.settings.tls_proxy,
             meter=ApiMeter(self.worker),
         )
 

@@ -116,7 +116,7 @@ def test_an_empty_put_and_an_early_refusal_leave_the_client_working(shared_clust
             s3.put_object(Bucket=bucket, Key="empty", Body=io.BytesIO())
             assert read(s3, bucket, "empty") == b""
             with refused("NotImplemented"):
-                s3.put_object(Bucket=bucket, Key="k", Body=io.BytesIO(bytes(size)), ACL="public-read")
+                s3.put_object(Bucket=bucket, Key="k", Body=io.BytesIO(bytes(size)), StorageClass="GLACIER")
             with refused("NoSuchBucket"):
                 s3.put_object(Bucket=f"{bucket}-not", Key="k", Body=io.BytesIO(bytes(size)))
             assert keys_in(s3, bucket) == ["empty"]

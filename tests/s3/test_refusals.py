@@ -16,9 +16,9 @@ def _nothing_changes(s3, bucket):
 
 def test_a_sub_resource_that_is_not_here_is_never_taken_for_the_plain_request(url):
     for method in "GET", "PUT", "POST", "DELETE":
-        for name in "acl", "policy", "encryption", "website", "replication", "invented":
+        for name in "session", "metadataJournalTable", "invented":
             assert send_signed(method, f"{url}?{name}=", b"").error == (501, "NotImplemented"), (method, name)
-        for name in "acl", "restore", "torrent":
+        for name in "annotation", "encryption", "restore", "torrent":
             assert send_signed(method, f"{url}/k?{name}=", b"").error == (501, "NotImplemented"), (method, name)
     for target in "?versioning=", "?object-lock=", "/k?retention=", "/k?legal-hold=":
         assert send_signed("DELETE", url + target, b"").error == (501, "NotImplemented"), target
@@ -35,19 +35,21 @@ def test_a_sub_resource_that_is_not_here_is_never_taken_for_the_plain_request(ur
         ):
             assert send_signed(method, f"{url}/k?{query}", b"").error == (501, "NotImplemented"), (method, query)
         assert send_signed(method, f"{url}/k?uploadId=", b"").status in (400, 404)
-    assert send_signed("POST", url, b"a form").error == (501, "NotImplemented")
+    for name in "acl", "policy", "encryption", "website":
+        assert send_signed("POST", f"{url}?{name}=", b"").error == (501, "NotImplemented"), name
+    assert send_signed("DELETE", f"{url}?acl=", b"").error == (501, "NotImplemented")
+    assert send_signed("POST", url, b"no form").error == (412, "PreconditionFailed")
     assert send_signed("PATCH", f"{url}/k", b"").error == (405, "MethodNotAllowed")
     assert send_signed("GET", f"{url}/k?v=2").body == b"old"
 
 
 def test_a_header_that_asks_for_a_missing_feature_is_refused(url):
     for name, value in {
-        "acl": "public-read",
-        "grant-read": "id=a",
-        "server-side-encryption": "AES256",
-        "server-side-encryption-customer-algorithm": "AES256",
+        "website-redirect-location": "/other",
+        "object-lock-event-hold": "ON",
+        "server-side-encryption": "aws:kms",
         "storage-class": "GLACIER",
-        "checksum-xxhash64": "AAAAAAAAAAA=",
+        "checksum-blake3": "AAAAAAAAAAA=",
     }.items():
         assert send_signed("PUT", f"{url}/k", b"new", {f"x-amz-{name}": value}).error == (501, "NotImplemented"), name
 

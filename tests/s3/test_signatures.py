@@ -71,7 +71,7 @@ def test_headers_may_travel_in_a_presigned_urls_query(s3, shared_cluster, bucket
     assert put({"x-amz-meta-a": "b c", "x-amz-checksum-crc32": "AAAAAA=="}).status == 200
     assert put({"x-amz-checksum-crc32": "AAAAAQ=="}).error == (400, "BadDigest")
     assert put({"x-amz-meta-a": "b\r\nc: d"}).error == put({"x-amz-meta-a\nb": "c"}).error == (400, "InvalidArgument")
-    assert put({"x-amz-acl": "public-read"}).error == (501, "NotImplemented")
+    assert put({"x-amz-storage-class": "GLACIER"}).error == (501, "NotImplemented")
     assert s3.head_object(Bucket=bucket, Key="k")["Metadata"] == {"a": "b c"}
 
 

@@ -7,7 +7,7 @@ exists, under its owner's lock. So a segment's booked live bytes reach zero only
 from collections.abc import Collection
 
 from zigzag_codec import MIN_PARITIES
-from zigzag_coordinator.catalog.coordination import cluster_row
+from zigzag_coordinator.catalog.coordination import cluster_row, ledgers
 from zigzag_coordinator.catalog.engine import journal, unbooked
 from zigzag_coordinator.catalog.engine.transaction import Transaction
 from zigzag_coordinator.catalog.placement import nodes, repair_queue, segments, zones
@@ -25,6 +25,7 @@ def book(tx: Transaction) -> None:
     for node_id, at in dues.sweeps.items():
         nodes.schedule_sweep(tx, node_id, at)
     cluster_row.count(tx, dues.counters)
+    ledgers.book(tx)
     journal.record(tx)
 
 

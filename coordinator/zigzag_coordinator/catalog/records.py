@@ -9,8 +9,10 @@ from zigzag_common.geometry import Segment
 from zigzag_common.protocol.messages import Address, ChunkRef
 from zigzag_common.segment_code import DEFAULT_PARITIES, FIRST_CHUNK_FORMAT, SegmentCode
 from zigzag_coordinator.catalog.safeguards import UNLOCKED, UNPROTECTED, Lock, Protection
+from zigzag_coordinator.catalog.sharing import PRIVATE, Acl, Sharing
 
 DEFAULT_CONTENT_TYPE = "application/octet-stream"
+DEFAULT_STORAGE_CLASS = "STANDARD"
 NULL_VERSION = "null"  # The id of a version that was written while versioning wasn't enabled.
 OVERLAY_MARK = "."  # In the name of an overlay, it follows the name of the content that it lies over.
 
@@ -139,6 +141,35 @@ class Attributes:
     metadata: dict[str, str] = field(default_factory=dict)
     headers: dict[str, str] = field(default_factory=dict)  # Cache-Control and its kind, by lower-case name.
     tags: dict[str, str] = field(default_factory=dict)
+    acl: Acl = PRIVATE
+    storage_class: str = DEFAULT_STORAGE_CLASS  # Only a label.
+
+
+class Envelope(NamedTuple):
+    """An object's data key, wrapped."""
+
+    wrapping_key: int | None  # Its number. None if it is the client's own key, which we don't keep.
+    wrapped: bytes
+
+    @property
+    def needs_customer_key(self) -> bool:
+        return self.wrapping_key is None
+
+
+class PartRun(NamedTuple):
+    """Parts of one size, with consecutive numbers."""
+
+    first_number: int
+    parts: int
+    size: int
+
+
+class Encryption(NamedTuple):
+    """Of a version, whose content then holds packets."""
+
+    envelope: Envelope
+    content_size: int
+    part_runs: tuple[PartRun, ...] = ()  # Of a multipart upload. A listing leaves them out.
 
 
 class Checksum(NamedTuple):
@@ -178,6 +209,15 @@ class StoredObject:
     lock: Lock = UNLOCKED
     retired_at: float | None = None  # When it ceased to be its key's latest version.
     protection: Protection = field(default=UNPROTECTED, compare=False)  # Its bucket's. A listing leaves it out.
+    encryption: Encryption | None = None
+
+    @property
+    def content_size(self) -> int:
+        return self.encryption.content_size if self.encryption else self.size
+
+    @property
+    def envelope(self) -> Envelope | None:
+        return self.encryption.envelope if self.encryption else None
 
     @property
     def base_content(self) -> str:
@@ -243,6 +283,8 @@ class Upload:
     algorithm: str | None  # Of the checksum that each part and the object get.
     composite: bool
     lock: Lock = UNLOCKED
+    envelope: Envelope | None = None
+    facts: dict[str, list[str]] = field(default_factory=dict)  # What a policy saw of the request that began it.
 
 
 @dataclass(frozen=True, slots=True)
@@ -274,6 +316,7 @@ class BucketSettings:
     region: str = ""  # Only a label: what an S3 client called it.
     cors: tuple[CorsRule, ...] = ()
     tags: dict[str, str] = field(default_factory=dict)
+    sharing: Sharing = field(default_factory=Sharing)
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,4 +1,4 @@
-"""What keeps versions from being deleted, and what has them deleted. All are stored as JSON."""
+"""What keeps versions from being deleted, what has them deleted, and what bounds them. All are stored as JSON."""
 
 import math
 from dataclasses import dataclass, field
@@ -49,6 +49,17 @@ class DefaultRetention:
 
 
 @dataclass(frozen=True, slots=True)
+class Quota:
+    ledger: str  # Names its row in `schema.ledgers`. A quota that is lifted and set again gets a new one.
+    most_bytes: int | None = None
+    most_objects: int | None = None
+    counted_to: str | None = None  # The last key that the ledger covers, while the bucket is still being counted.
+
+    def covers(self, key: str) -> bool:
+        return self.counted_to is None or key <= self.counted_to
+
+
+@dataclass(frozen=True, slots=True)
 class Protection:
     """Of a bucket. Every request reads it, so it is small."""
 
@@ -57,6 +68,9 @@ class Protection:
     locking: bool = False  # Once set, it stays, and so does versioning.
     default_retention: DefaultRetention | None = None
     rules_digest: str = ""  # Of its lifecycle rules, if it has any.
+    encrypts: bool = False  # New objects are encrypted, even if their writers don't ask for it.
+    quota: Quota | None = None
+    bars_first_release: bool = False  # It has had encrypted objects, a policy or the like, which that would misread.
 
 
 @dataclass(frozen=True, slots=True)

@@ -49,6 +49,11 @@ def _partial_index(name: str, column: str, condition: str) -> Index:
     return Index(name, column, sqlite_where=text(condition), postgresql_where=text(condition))
 
 
+def _encryption() -> list[Column[Any]]:
+    """All are null for a version that isn't encrypted."""
+    return [Column("envelope", Text), Column("content_size", BigInteger), Column("part_runs", Text)]
+
+
 COUNTERS = (
     *("chunks_rebuilt", "bytes_rebuilt", "bytes_downloaded", "bytes_read", "full_decodes"),
     *("chunks_moved", "bytes_moved", "bytes_reed_solomon"),
@@ -202,7 +207,20 @@ keys = _table(
     _required("permission", Text),
     Column("buckets", Text),  # Names, with spaces between. Null for every bucket.
     _required("created_at", Double),
+    Column("prefix", LargeBinary),
+    Column("expires_at", Double),
 )
+
+# Each wraps the data keys of the objects that were written while it was the newest, and the master key wraps them all.
+wrapping_keys = _table(
+    "wrapping_keys",
+    _key("number", BigInteger),
+    _required("master", Text),  # That key's fingerprint.
+    _required("wrapped", LargeBinary),
+)
+
+# What the buckets that have a quota hold. A missing row counts as zeros.
+ledgers = _table("ledgers", _key("id"), _required("bytes", BigInteger), _required("objects", BigInteger))
 
 buckets = _table(
     "buckets",
@@ -229,6 +247,7 @@ objects = _table(
     Column("version", Text, nullable=False, server_default="null"),
     _number("place", 0),
     Column("lock", Text),  # JSON.
+    *_encryption(),
     Index("objects_by_content", "content"),
 )
 
@@ -246,6 +265,7 @@ versions = _table(
     *(Column(name, Text) for name in ("etag", "crc64", "attributes", "checksum")),
     Column("part_count", BigInteger),
     Column("lock", Text),
+    *_encryption(),
     Index("versions_by_content", "content"),
 )
 
@@ -281,6 +301,8 @@ uploads = _table(
     Column("algorithm", Text),
     _required("composite", Boolean),
     Column("lock", Text),  # JSON.
+    Column("envelope", Text),
+    Column("facts", Text),  # JSON.
     Index("uploads_by_key", "bucket", "key", "id"),
     Index("uploads_by_age", "touched_at"),
 )

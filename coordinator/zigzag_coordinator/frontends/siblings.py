@@ -4,8 +4,8 @@ The catalog brings each worker all the news within a tick or two, as it does ano
 choose its worker, so what one has answered must be known to the others at once. They are told before the reply goes
 out, and each reads its inbox before it takes up a request.
 
-Invariant: every message makes a worker forget its keys. One is lost only while others lie unread, so no worker misses
-a revocation.
+Invariant: every message makes a worker forget its keys and buckets. One is lost only while others lie unread, so no
+worker misses a revocation or a policy.
 """
 
 import asyncio
@@ -21,7 +21,6 @@ from zigzag_common.runtime.tasks import repeat
 from zigzag_common.server.team import Worker
 from zigzag_coordinator.cluster.admission import Admission, Refusal
 from zigzag_coordinator.cluster.membership import Membership
-from zigzag_coordinator.frontends.keyring import Keyring
 
 _CATCH_UP_PATIENCE_S = 5  # Reads must go on if only commits are stuck.
 
@@ -41,14 +40,14 @@ class Siblings:
     def __init__(
         self,
         worker: Worker | None,
-        keyring: Keyring,
+        forget: Callable[[], None],
         admission: Admission,
         membership: Membership,
         refresh: Callable[[], Awaitable[None]],
         heartbeat_interval_s: float,
     ) -> None:
         self.worker = worker
-        self._keyring, self._admission, self._membership = keyring, admission, membership
+        self._forget, self._admission, self._membership = forget, admission, membership
         self._refresh, self._heartbeat_interval_s = refresh, heartbeat_interval_s
         self._is_behind = asyncio.Event()
         self._caught_up = asyncio.Event()  # Set once a refresh that began after the latest change has ended.
@@ -62,6 +61,9 @@ class Siblings:
             yield
         finally:
             self._tell(_News(time.monotonic(), changed=True))
+
+    def have_forget(self) -> None:
+        self._tell(_News(time.monotonic()))
 
     async def heartbeat(self, beat: Heartbeat) -> Welcome:
         """Answer it, and pass on whatever is new. Of a node that goes on as before, nothing is."""
@@ -112,7 +114,7 @@ class Siblings:
 
     def _read_inbox(self) -> None:
         for message in self.worker.take_messages() if self.worker else ():
-            self._keyring.forget()
+            self._forget()
             news, now = decode(_News, message), time.monotonic()
             for url, refusal in news.refusals.items():
                 self._admission.set_refusal(url, refusal)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from awscrt import checksums as crt
+from xxhash import xxh3_64, xxh3_128, xxh64
 
 from zigzag_codec import Buffer
 from zigzag_coordinator.catalog.records import Checksum
@@ -44,12 +45,15 @@ _CRCS = {
     "CRC32C": _Crc(4, crt.crc32c, crt.combine_crc32c),
     CRC64: _Crc(8, crt.crc64nvme, crt.combine_crc64nvme),
 }
-ALGORITHMS = (*_CRCS, "SHA1", "SHA256")
+_XXHASHES: dict[str, Callable[[], Hash]] = {"XXHASH64": xxh64, "XXHASH3": xxh3_64, "XXHASH128": xxh3_128}
+ALGORITHMS = (*_CRCS, "SHA1", "SHA256", "SHA512", "MD5", *_XXHASHES)
 
 
 def new_hash(algorithm: str) -> Hash:
     if algorithm in _CRCS:
         return _RunningCrc(_CRCS[algorithm])
+    if algorithm in _XXHASHES:
+        return _XXHASHES[algorithm]()
     return hashlib.new(algorithm.lower(), usedforsecurity=False)
 
 

@@ -5,43 +5,69 @@ from collections.abc import AsyncIterator
 from zigzag_codec import Buffer
 from zigzag_coordinator.catalog.catalog import Catalog
 from zigzag_coordinator.catalog.engine.transaction import Transaction
-from zigzag_coordinator.catalog.namespace import objects, part_lists, uploads
+from zigzag_coordinator.catalog.namespace import claims, objects, part_lists, quotas, uploads
 from zigzag_coordinator.catalog.namespace.objects import Guard
+from zigzag_coordinator.catalog.namespace.packets import Layout
 from zigzag_coordinator.catalog.records import Attributes, Extent, StoredObject, Upload, UploadedPart, UploadName
 from zigzag_coordinator.catalog.safeguards import Lock
 from zigzag_coordinator.cluster.editor import Editor
 from zigzag_coordinator.errors import NoSuchUploadError
 from zigzag_coordinator.objects import limits
+from zigzag_coordinator.objects.buckets import Buckets
 from zigzag_coordinator.objects.digests import Digests
+from zigzag_coordinator.objects.encryption.cipher import Encryptor
+from zigzag_coordinator.objects.encryption.keychain import Keychain, Secrecy
 from zigzag_coordinator.objects.part_assembly import Manifest, assemble
 from zigzag_coordinator.objects.service import ObjectService
 
 
 class Multipart:
-    def __init__(self, catalog: Catalog, editor: Editor, service: ObjectService) -> None:
+    def __init__(
+        self, catalog: Catalog, editor: Editor, buckets: Buckets, keychain: Keychain, service: ObjectService
+    ) -> None:
         self._catalog, self._editor, self._service = catalog, editor, service
+        self._buckets, self._keychain = buckets, keychain
 
     async def create(
-        self, bucket: str, key: str, attributes: Attributes, algorithm: str | None, composite: bool, lock: Lock
+        self,
+        bucket: str,
+        key: str,
+        *,
+        attributes: Attributes,
+        algorithm: str | None,
+        composite: bool,
+        lock: Lock,
+        secrecy: Secrecy,
+        facts: dict[str, list[str]],
     ) -> Upload:
         limits.check_names(bucket, key)
         limits.check_attributes(attributes)
         await self._service.check_lock(bucket, lock)
-        return await self._editor.edit([], uploads.create, bucket, key, attributes, algorithm, composite, lock)
+        data_key = await self._buckets.new_data_key(bucket, secrecy)
+        described = attributes, algorithm, composite, lock, data_key.envelope if data_key else None, facts
+        return await self._editor.edit([], uploads.create, bucket, key, *described)
 
     async def get(self, name: UploadName) -> Upload:
         return await self._catalog.read(uploads.get, name)
 
     async def put_part(
-        self, name: UploadName, number: int, body: AsyncIterator[Buffer], size_hint: int | None, digests: Digests
+        self,
+        upload: Upload,
+        number: int,
+        body: AsyncIterator[Buffer],
+        size_hint: int | None,
+        digests: Digests,
+        customer_key: bytes | None,
     ) -> UploadedPart:
         """Store a part, in the place of any with that number. `digests` must give an MD5 as the ETag."""
         limits.check_part_number(number)
+        data_key = await self._keychain.open(upload.envelope, customer_key)
 
         def commit(tx: Transaction, extents: list[Extent]) -> UploadedPart:
-            return uploads.put_part(tx, name, number, extents, digests.etag, digests.crc64, digests.checksum)
+            return uploads.put_part(tx, upload.name, number, extents, digests.etag, digests.crc64, digests.checksum)
 
-        return await self._service.store(body, size_hint, digests, commit)
+        encryptor = Encryptor(data_key, Layout.of_part(number)) if data_key else None
+        return await self._service.store(body, size_hint, digests, commit, encryptor=encryptor)
 
     async def parts(self, name: UploadName, after: int, limit: int) -> tuple[Upload, list[UploadedPart]]:
         return await self._catalog.read(uploads.get_with_parts, name, after, limit)
@@ -68,6 +94,8 @@ def complete(tx: Transaction, name: UploadName, manifest: Manifest, guard: Guard
         raise NoSuchUploadError(name.id)
     assembly = assemble(upload, uploads.parts(tx.connection, name, 0, limits.MAX_PARTS), manifest, tx.now)
     guard(old)
+    more = quotas.growth(claims.of_bucket(tx, name.bucket), old, assembly.stored.size)
+    quotas.admit(tx, name.bucket, more._replace(bytes=0))  # The parts' bytes are counted already.
     uploads.finish(tx, name, assembly.chosen)
     part_lists.create(tx, assembly.stored.content, assembly.parts)
     return objects.save(tx, name.bucket, old, assembly.stored, upload.lock)

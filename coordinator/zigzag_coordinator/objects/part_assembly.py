@@ -2,9 +2,10 @@
 
 import hashlib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 
+from zigzag_coordinator.catalog.namespace import packets
 from zigzag_coordinator.catalog.records import Checksum, Part, StoredObject, Upload, UploadedPart
 from zigzag_coordinator.errors import (
     BadDigestError,
@@ -68,6 +69,8 @@ def assemble(upload: Upload, uploaded: Iterable[UploadedPart], manifest: Manifes
     assert etag, "Each part's ETag has been found equal to an MD5."
     name = upload.name
     stored = StoredObject(name.key, name.id, size, etag, crc64, now, upload.attributes, checksum, len(chosen))
+    runs = packets.part_runs((part.number, part.size) for part in chosen)
+    stored = replace(stored, encryption=packets.encryption_of(upload.envelope, size, runs))
     places = zip(accumulate(sizes, initial=0), sizes, own, strict=False)
     return Assembly(chosen, stored, [Part(number, *place) for number, place in enumerate(places, 1)])
 

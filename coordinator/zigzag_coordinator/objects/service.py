@@ -1,4 +1,4 @@
-"""The object service: everything that a front end may ask of the store."""
+"""The object service: it stores, finds, reads and deletes objects, for every front end."""
 
 import asyncio
 import time
@@ -12,21 +12,19 @@ from zigzag_common.errors import ServiceError
 from zigzag_coordinator.catalog.catalog import Catalog
 from zigzag_coordinator.catalog.engine.transaction import Transaction
 from zigzag_coordinator.catalog.namespace import (
-    buckets,
     deletions,
     listing,
     lock_rules,
     objects,
-    protections,
-    uploads,
+    packets,
+    quotas,
 )
 from zigzag_coordinator.catalog.namespace.deletions import Deletion
 from zigzag_coordinator.catalog.namespace.objects import PLACEMENTS_AT_ONCE, Choice, Guard, Located
+from zigzag_coordinator.catalog.namespace.packets import Layout
 from zigzag_coordinator.catalog.placement import segments
 from zigzag_coordinator.catalog.records import (
     Attributes,
-    Bucket,
-    BucketSettings,
     Extent,
     ObjectName,
     Part,
@@ -38,8 +36,11 @@ from zigzag_coordinator.catalog.safeguards import UNLOCKED, Lock
 from zigzag_coordinator.cluster.editor import Editor
 from zigzag_coordinator.cluster.own_run import Run
 from zigzag_coordinator.objects import limits
+from zigzag_coordinator.objects.buckets import Buckets
 from zigzag_coordinator.objects.compute import compute
 from zigzag_coordinator.objects.digests import Digests
+from zigzag_coordinator.objects.encryption.cipher import Encryptor, decrypted, encrypted
+from zigzag_coordinator.objects.encryption.keychain import AS_THE_BUCKET_SAYS, Keychain, Secrecy
 from zigzag_coordinator.objects.reading.reader import Reader
 from zigzag_coordinator.objects.writing.packer import MIDDLING_OBJECT_BYTES, SMALL_OBJECT_BYTES, Packer
 from zigzag_coordinator.objects.writing.writer import Commit, T, Writer, chain, take_head
@@ -55,6 +56,12 @@ class Download:
     span: range
     first: Buffer
     rest: AsyncGenerator[Buffer, None]
+    extents: list[Extent]
+
+    async def pieces(self) -> AsyncIterator[Buffer]:
+        yield self.first
+        async for piece in self.rest:
+            yield piece
 
 
 class ObjectService:
@@ -63,43 +70,17 @@ class ObjectService:
         catalog: Catalog,
         editor: Editor,
         run: Run,
+        buckets: Buckets,
+        keychain: Keychain,
         reader: Reader,
         writer: Writer,
         small_packer: Packer,
         middling_packer: Packer,
     ) -> None:
         self._catalog, self._editor, self._run = catalog, editor, run
-        self._reader, self._writer = reader, writer
+        self._buckets, self._keychain, self._reader, self._writer = buckets, keychain, reader, writer
         self._small_packer, self._middling_packer = small_packer, middling_packer
         self._alone = asyncio.Semaphore(_MIDDLING_ALONE)
-
-    async def buckets(self) -> list[Bucket]:
-        return await self._catalog.read(buckets.every)
-
-    async def bucket(self, name: str) -> Bucket:
-        return await self._catalog.read(buckets.get, name)
-
-    async def create_bucket(self, name: str, region: str = "", locking: bool = False) -> tuple[Bucket, bool]:
-        """The bucket, and whether it is new."""
-        limits.check_bucket_name(name)
-        return await self._editor.edit([], protections.create_with_locking if locking else buckets.create, name, region)
-
-    async def configure_bucket(self, name: str, change: Callable[[BucketSettings], BucketSettings]) -> Bucket:
-        limits.check_bucket_name(name)
-        return await self._editor.edit([], buckets.configure, name, change)
-
-    async def delete_bucket(self, name: str) -> None:
-        """Delete a bucket that has no objects and no versions. Its unfinished uploads go with it."""
-        limits.check_bucket_name(name)
-
-        def delete(tx: Transaction) -> bool:
-            buckets.claim_empty(tx, name)
-            if not (has_uploads := uploads.abort_some(tx, name)):
-                buckets.delete(tx, name)
-            return not has_uploads
-
-        while not await self._editor.edit([], delete):
-            pass
 
     async def put(
         self,
@@ -112,13 +93,16 @@ class ObjectService:
         digests: Digests,
         guard: Guard,
         lock: Lock = UNLOCKED,
+        secrecy: Secrecy = AS_THE_BUCKET_SAYS,
     ) -> StoredObject:
         """Store an object, and return once it is durable. `guard` is asked in the transaction that commits it."""
         limits.check_names(bucket, key)
         limits.check_attributes(attributes)
         await self.check_lock(bucket, lock)
         if size_hint is None or size_hint > SMALL_OBJECT_BYTES:  # Spare the client an upload that is bound to fail.
-            guard(await self._catalog.look_up(objects.find, bucket, key))
+            guard(current := await self._catalog.look_up(objects.find, bucket, key))
+            await self.foresee_quota(bucket, current, size_hint or 0)
+        data_key = await self._buckets.new_data_key(bucket, secrecy)
 
         def commit(tx: Transaction, extents: list[Extent]) -> StoredObject:
             etag, crc64, checksum = digests.etag, digests.crc64, digests.checksum
@@ -133,14 +117,24 @@ class ObjectService:
                 attributes=attributes,
                 guard=guard,
                 lock=lock,
+                envelope=data_key.envelope if data_key else None,
             )
 
-        return await self.store(body, size_hint, digests, commit, [ObjectName(bucket, key)])
+        encryptor = Encryptor(data_key.secret, Layout()) if data_key else None
+        return await self.store(body, size_hint, digests, commit, [ObjectName(bucket, key)], encryptor)
+
+    async def foresee_quota(self, bucket: str, current: StoredObject | None, size: int) -> None:
+        """Raise if a new version of this size has no room."""
+        if (found := await self._buckets.find(bucket)) and found.protection.quota:
+            protection = (await self._buckets.get(bucket)).protection  # It may just have been raised.
+            if protection.quota:
+                more = quotas.growth(protection, current, size)
+                await self._catalog.read(quotas.foresee, bucket, protection.quota, more)
 
     async def check_lock(self, bucket: str, lock: Lock) -> None:
         """Of a version that is yet to be written."""
         if lock != UNLOCKED:
-            lock_rules.require_locking(bucket, (await self.bucket(bucket)).protection)
+            lock_rules.require_locking(bucket, (await self._buckets.get(bucket)).protection)
             lock_rules.check_retention(lock.retention, time.time())
 
     async def store(
@@ -150,8 +144,24 @@ class ObjectService:
         digests: Digests,
         commit: Commit[T],
         names: Sequence[ObjectName] = (),
+        encryptor: Encryptor | None = None,
     ) -> T:
-        """Write a body of any size the way that suits it. `names` are the objects that `commit` changes."""
+        """Write a body of any size. `names` are the objects that `commit` changes."""
+        if encryptor is None:
+            return await self._write(body, size_hint, digests, commit, names)
+        # First of all, so that no plain byte reaches a temporary file.
+        stored_size = size_hint and packets.stored_bytes(size_hint)
+        return await self._write(encrypted(body, encryptor, digests), stored_size, None, commit, names)
+
+    async def _write(
+        self,
+        body: AsyncIterator[Buffer],
+        size_hint: int | None,
+        digests: Digests | None,
+        commit: Commit[T],
+        names: Sequence[ObjectName],
+    ) -> T:
+        """The way that suits its size."""
 
         async def write_alone(pieces: AsyncIterator[Buffer]) -> T:
             return await self._writer.write(pieces, commit, size_hint=size_hint, digests=digests, names=names)
@@ -162,8 +172,9 @@ class ObjectService:
                 whole = chain(head, body)
                 del head  # Or it would stay in memory for as long as the commit waits.
                 return await write_alone(whole)
-            await compute(len(head), digests.update, head)
-            digests.verify()
+            if digests:
+                await compute(len(head), digests.update, head)
+                digests.verify()
             return await packer.write(head, commit, names)
 
         if size_hint is None or not SMALL_OBJECT_BYTES < size_hint <= MIDDLING_OBJECT_BYTES:
@@ -189,15 +200,20 @@ class ObjectService:
         limit = min(limit, limits.MAX_PAGE)
         return await self._catalog.read(objects.get_with_parts, bucket, key, after, limit, version_id)
 
-    async def get(self, bucket: str, key: str, choose: Choice, version_id: str | None = None) -> Download:
+    async def get(
+        self, bucket: str, key: str, choose: Choice, version_id: str | None = None, customer_key: bytes | None = None
+    ) -> Download:
         """Begin to read the bytes that `choose` picks. They stay readable, whatever then happens to the object."""
         limits.check_names(bucket, key, version_id)
         with ExitStack() as stack:
             hold = stack.enter_context(self._run.holding())
             located = await self._catalog.look_up(objects.locate, bucket, key, choose, version_id)
             hold.segments = objects.segments_of(located.extents)
+            data_key = await self._keychain.open(located.stored.envelope, customer_key)
             pieces = self._read(located, stack.pop_all())
-        return Download(located.stored, located.span, await anext(pieces, b""), pieces)
+        if data_key:
+            pieces = decrypted(pieces, data_key, located.stored, located.span)
+        return Download(located.stored, located.span, await anext(pieces, b""), pieces, located.extents)
 
     async def delete(self, bucket: str, deletion: Deletion) -> Version | None:
         """Returns the version that it removed by its id, or the delete marker that it added."""
@@ -213,12 +229,12 @@ class ObjectService:
 
         return await self._editor.edit_each(bucket, [(each.key, partial(delete, each)) for each in wanted])
 
-    async def set_tags(
-        self, bucket: str, key: str, tags: dict[str, str], version_id: str | None = None
+    async def describe(
+        self, bucket: str, key: str, change: Callable[[StoredObject], Attributes], version_id: str | None = None
     ) -> StoredObject:
+        """Give a version other tags, or another ACL. `change` is asked in the transaction, and may refuse."""
         limits.check_names(bucket, key, version_id)
-        limits.check_tags(tags, limits.MAX_OBJECT_TAGS)
-        return await self._editor.edit([ObjectName(bucket, key)], objects.set_tags, bucket, key, tags, version_id)
+        return await self._editor.edit([ObjectName(bucket, key)], objects.describe, bucket, key, change, version_id)
 
     async def page(self, bucket: str, prefix: str, delimiter: str, after: str, limit: int) -> listing.Page:
         limits.check_bucket_name(bucket)

@@ -8,7 +8,6 @@ from functools import partial
 from zigzag_common.errors import InvalidArgumentError, ServiceError
 from zigzag_coordinator.catalog.catalog import Catalog
 from zigzag_coordinator.catalog.namespace import (
-    buckets,
     deletions,
     listing,
     locks,
@@ -21,8 +20,11 @@ from zigzag_coordinator.catalog.records import Bucket, ObjectName, StoredObject
 from zigzag_coordinator.catalog.safeguards import DefaultRetention, Lock, Versioning
 from zigzag_coordinator.cluster.editor import Editor
 from zigzag_coordinator.objects import limits
+from zigzag_coordinator.objects.buckets import Buckets
+from zigzag_coordinator.objects.compute import compute
 
 _CLOCK_SKEW_S = 60
+DECISION_BYTES = 4096  # Hashing so many takes as long as asking a policy.
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,16 +35,14 @@ class RestorePage:
 
 
 class Versions:
-    def __init__(self, catalog: Catalog, editor: Editor) -> None:
-        self._catalog, self._editor = catalog, editor
+    def __init__(self, catalog: Catalog, editor: Editor, buckets: Buckets) -> None:
+        self._catalog, self._editor, self._buckets = catalog, editor, buckets
 
     async def set_versioning(self, bucket: str, versioning: Versioning) -> Bucket:
-        limits.check_bucket_name(bucket)
-        return await self._editor.edit([], protections.set_versioning, bucket, versioning)
+        return await self._buckets.edit(bucket, protections.set_versioning, versioning)
 
     async def set_locking(self, bucket: str, default: DefaultRetention | None, is_admin: bool) -> Bucket:
-        limits.check_bucket_name(bucket)
-        return await self._editor.edit([], protections.set_locking, bucket, default, is_admin)
+        return await self._buckets.edit(bucket, protections.set_locking, default, is_admin)
 
     async def change_lock(
         self,
@@ -82,18 +82,30 @@ class Versions:
         return stored
 
     async def restore(
-        self, bucket: str, prefix: str, at: float, *, whole_key: bool, after: str, dry_run: bool
+        self,
+        bucket: str,
+        prefix: str,
+        at: float,
+        *,
+        whole_key: bool,
+        after: str,
+        dry_run: bool,
+        admit: Callable[[str], None],
     ) -> RestorePage:
-        """Put one page of keys back as they were. Each changes atomically, and to ask again changes nothing more."""
+        """Put one page of keys back as they were. Each changes atomically, and to ask again changes nothing more.
+
+        `admit` sees each key that has changed since, and raises to refuse the page.
+        """
         limits.check_bucket_name(bucket)
         if at > time.time() + _CLOCK_SKEW_S:
             raise InvalidArgumentError("The time to go back to lies in the future. Is its time zone right?")
-        protection = (await self._catalog.look_up(buckets.get, bucket)).protection
+        protection = (await self._buckets.get(bucket)).protection
         restores.require_versioning(bucket, protection)
         at = max(at, protection.versioned_at)  # Nothing is known of what was before.
         keys, following = await self._catalog.read(
             restores.written_since, bucket, prefix, whole_key, after, at, limits.MAX_PAGE
         )
+        await compute(len(keys) * DECISION_BYTES, lambda: list(map(admit, keys)))
         if dry_run:
             return RestorePage(at, await self._catalog.read(restores.preview, bucket, keys, at), following)
         changes, work = [], [(key, partial(restores.restore, bucket=bucket, key=key, at=at)) for key in keys]

@@ -52,7 +52,7 @@ def collection(cluster, user):
 BEGINNINGS = {
     write: "objects.service.ObjectService.put",
     small_write: "objects.service.ObjectService.put",
-    patch: "objects.patch.Patcher.patch",
+    patch: "objects.patching.patcher.Patcher.patch",
     fold: "upkeep.space.folds.FoldWriter._derive",
     repair: "upkeep.repair.transfers.Transfers._run_batch",
     move: "upkeep.repair.transfers.Transfers._run_batch",
@@ -95,7 +95,7 @@ STEPS = {
     patch: [
         Step("node", "after", "storage.store.ChunkStore.publish"),
         Step("coordinator", "after", "catalog.namespace.patches.splice"),
-        Step("coordinator", "after", "objects.patch.Patcher.patch"),
+        Step("coordinator", "after", "objects.patching.patcher.Patcher.patch"),
     ],
     fold: [
         Step("node", "after", "storage.chunk_file.ChunkWriter.append"),

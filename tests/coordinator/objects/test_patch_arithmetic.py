@@ -11,7 +11,7 @@ from tests.properties import seeded
 from zigzag_common.geometry import Segment
 from zigzag_coordinator.catalog.namespace.patches import Fold, repoint
 from zigzag_coordinator.catalog.records import Extent, PlacedSegment, Use
-from zigzag_coordinator.objects.patch import patched_crc64
+from zigzag_coordinator.objects.patching.edits import patched_crc64
 from zigzag_coordinator.objects.writing.segment_upload import encode_stripe
 from zigzag_coordinator.upkeep.space.fold_deltas import chunk_edits, word_runs
 from zigzag_coordinator.upkeep.space.folds import can_derive

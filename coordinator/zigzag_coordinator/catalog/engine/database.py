@@ -142,7 +142,9 @@ class Database:
 
     def _connect(self, thread: int) -> None:
         if self._file:
-            self._file.require_in_place()  # Or SQLite would make a new one.
+            open_logs = [log for other, log in list(self._logs.items()) if other in self._connections]
+            for file in self._file, *open_logs:
+                file.require_in_place()  # Or SQLite would make a new one.
             self._logs[thread] = OpenFile(Path(f"{self._file.path}-wal"))
         self._connections[thread] = self._engine.connect()
 

@@ -13,6 +13,9 @@ class Dues:
     new: dict[str, list[str | None]] = field(default_factory=dict)  # Segments, each with the nodes of its chunks.
     moved: set[str] = field(default_factory=set)  # Segments of which a chunk has changed its node.
     sweeps: dict[str, float] = field(default_factory=dict)  # By when, for each node.
+    ledger_bytes: Counter[str] = field(default_factory=Counter)  # More or fewer, by ledger.
+    ledger_objects: Counter[str] = field(default_factory=Counter)
+    closed_ledgers: set[str] = field(default_factory=set)
 
     def charge(self, node_id: str, chunks: int, chunk_bytes: int) -> None:
         self.chunks[node_id] += chunks
@@ -26,6 +29,9 @@ class Dues:
         self.chunks.update(other.chunks)
         self.used_bytes.update(other.used_bytes)
         self.counters.update(other.counters)
+        self.ledger_bytes.update(other.ledger_bytes)
+        self.ledger_objects.update(other.ledger_objects)
+        self.closed_ledgers |= other.closed_ledgers
         self.new |= other.new
         self.moved |= other.moved
         for node_id, at in other.sweeps.items():

@@ -20,7 +20,7 @@ from zigzag_coordinator.catalog.engine import outbox, postgres
 from zigzag_coordinator.catalog.engine.dues import Dues
 from zigzag_coordinator.catalog.engine.outbox import Row
 from zigzag_coordinator.catalog.engine.prepared import Prepared
-from zigzag_coordinator.errors import BusyError
+from zigzag_coordinator.errors import BusyError, InvalidBucketStateError
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -61,6 +61,14 @@ class Transaction:
         if kind not in self._kept:
             self._kept[kind] = kind()
         return cast(T, self._kept[kind])
+
+    def require_upgraded(self) -> None:
+        """For a change that the first release would pass over, or misread."""
+        if self.has_earlier_release:
+            raise InvalidBucketStateError(
+                "Another coordinator is of a release that knows no versions, locks, lifecycle rules, encryption, "
+                "policies, quotas or limited keys. Upgrade or stop it."
+            )
 
     def lock(self, name: str, shared: bool = False) -> None:
         """Hold a name until the transaction ends. It never waits, so no frozen holder can tie up this thread."""

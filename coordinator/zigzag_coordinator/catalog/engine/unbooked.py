@@ -40,7 +40,7 @@ def take(tx: Transaction) -> None:
     if rows := _ALL.query(tx.connection) if tx.is_shared else ():
         tx.apply(_REMOVE, *({"booked": row[0]} for row in rows))
     for _, changes, dues in rows:
-        tx.dues.add(_DUES.validate_json(dues))
+        tx.dues.add(parse_dues(dues))
         if changes != journal.encode([]):
             tx.earlier.append(changes)
 
@@ -49,8 +49,12 @@ def total(connection: Connection) -> tuple[int, Dues]:
     """How many wait, and what they owe together."""
     rows, dues = _ALL_DUES.query(connection) if outbox.is_remote(connection) else (), Dues()
     for [text] in rows:
-        dues.add(_DUES.validate_json(text))
+        dues.add(parse_dues(text))
     return len(rows), dues
+
+
+def parse_dues(text: str) -> Dues:
+    return _DUES.validate_json(text)
 
 
 def oldest(connection: Connection) -> int | None:

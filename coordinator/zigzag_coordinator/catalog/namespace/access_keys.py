@@ -19,6 +19,8 @@ from zigzag_coordinator.errors import NoSuchAccessKeyError
 Permission = Literal["read", "write", "admin"]  # Each includes those before it.
 
 _NONCE_BYTES = 12
+# The root key is looked up before the catalog is migrated.
+_FIRST_COLUMNS = keys.c.access_key, keys.c.sealed_secret, keys.c.permission, keys.c.buckets
 _ISSUED = re.compile(r"ZZ[0-9A-F]{18}")  # As `generate` makes them. A revoked key leaves no row to know it by.
 
 
@@ -26,6 +28,8 @@ _ISSUED = re.compile(r"ZZ[0-9A-F]{18}")  # As `generate` makes them. A revoked k
 class Grant:
     permission: Permission
     buckets: frozenset[str] | None = None  # None for every bucket.
+    prefix: str = ""  # With which the keys of its objects must begin.
+    expires_at: float | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,7 +76,7 @@ def find(connection: Connection, vault: Vault, access_key: str) -> Key | None:
 
 
 def root(connection: Connection, vault: Vault) -> Key | None:
-    row = connection.execute(select(keys).where(keys.c.root)).first()
+    row = connection.execute(select(*_FIRST_COLUMNS).where(keys.c.root)).first()
     return _key_from(row, vault) if row else None
 
 
@@ -84,6 +88,9 @@ def every(connection: Connection) -> list[KeyRecord]:
 def create(tx: Transaction, vault: Vault, key: Key, name: str, root: bool = False) -> KeyRecord:
     buckets = None if key.grant.buckets is None else " ".join(sorted(key.grant.buckets))
     row = {"access_key": key.access_key, "sealed_secret": vault.seal(key), "root": root, "name": name}
+    if key.grant.prefix or key.grant.expires_at is not None:
+        tx.require_upgraded()
+    row |= {"prefix": key.grant.prefix.encode() or None, "expires_at": key.grant.expires_at}
     tx.insert(keys, row | {"permission": key.grant.permission, "buckets": buckets, "created_at": tx.now})
     return KeyRecord(key.access_key, name, key.grant, root, tx.now)
 
@@ -109,7 +116,7 @@ def next_root(connection: Connection, vault: Vault, access_key: str | None, secr
     if old is None or new == old:
         return new
     advice = "so it can't become the root key. Unset ZIGZAG_ACCESS_KEY and ZIGZAG_SECRET_KEY, or give a new pair."
-    for row in connection.execute(select(keys).where(~keys.c.root)).all():
+    for row in connection.execute(select(*_FIRST_COLUMNS).where(~keys.c.root)).all():
         if row.access_key == new.access_key:
             raise StartupError(f"--access-key {row.access_key} is an existing {row.permission} key, {advice}")
         if _key_from(row, vault).secret_key == new.secret_key:
@@ -135,4 +142,7 @@ def _key_from(row: Any, vault: Vault) -> Key:
 
 
 def _grant_from(row: Any) -> Grant:
-    return Grant(row.permission, None if row.buckets is None else frozenset(row.buckets.split()))
+    buckets = None if row.buckets is None else frozenset(row.buckets.split())
+    if "prefix" not in row._fields:
+        return Grant(row.permission, buckets)
+    return Grant(row.permission, buckets, (row.prefix or b"").decode(), row.expires_at)

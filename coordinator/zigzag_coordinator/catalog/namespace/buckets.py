@@ -51,9 +51,14 @@ def create(tx: Transaction, name: str, region: str = "") -> tuple[Bucket, bool]:
         return bucket, True
 
 
-def configure(tx: Transaction, name: str, change: Callable[[BucketSettings], BucketSettings]) -> Bucket:
+def claim(tx: Transaction, name: str) -> Bucket:
+    """`get`, for a transaction that may change its settings."""
     _lock_row(tx, name)
-    bucket = get(tx.connection, name)
+    return get(tx.connection, name)
+
+
+def configure(tx: Transaction, name: str, change: Callable[[BucketSettings], BucketSettings]) -> Bucket:
+    bucket = claim(tx, name)
     settings = change(bucket.settings)
     tx.update(buckets, {"name": name}, settings=_to_json(settings))
     return replace(bucket, settings=settings)
@@ -77,6 +82,8 @@ def claim_empty(tx: Transaction, name: str) -> None:
 
 def delete(tx: Transaction, name: str) -> None:
     claim_empty(tx, name)
+    if quota := get(tx.connection, name).protection.quota:
+        tx.dues.closed_ledgers.add(quota.ledger)
     tx.delete(buckets, name=name)
     claims.note_bucket_changed(tx, name)
 

@@ -15,11 +15,11 @@ from zigzag_coordinator.catalog.engine import outbox, postgres
 from zigzag_coordinator.catalog.engine.outbox import Statement
 from zigzag_coordinator.catalog.engine.prepared import Among, Prepared
 from zigzag_coordinator.catalog.engine.transaction import Transaction
-from zigzag_coordinator.catalog.namespace.rows import OBJECT_COLUMNS, of_key, protection_from_json
+from zigzag_coordinator.catalog.namespace.rows import CONTENT_SIZE, OBJECT_COLUMNS, of_key, protection_from_json
 from zigzag_coordinator.catalog.records import Extent, ObjectName, VersionedKey
 from zigzag_coordinator.catalog.safeguards import UNPROTECTED, Protection
 from zigzag_coordinator.catalog.schema import buckets, extents, objects, upload_parts, versioned_keys, versions
-from zigzag_coordinator.errors import BusyError, NoSuchBucketError
+from zigzag_coordinator.errors import BusyError, NoSuchBucketError, UnavailableError
 
 IS_KEY = and_(objects.c.bucket == bindparam("bucket"), objects.c.key == bindparam("key"))
 
@@ -27,7 +27,7 @@ _BUCKET = Prepared(select(buckets.c.protection).where(buckets.c.name == bindpara
 _LOCK = Prepared(select(objects.c.size).where(IS_KEY).with_for_update(skip_locked=True))
 _SHARE = Prepared(select(objects.c.size).where(IS_KEY).with_for_update(read=True, skip_locked=True))
 _IS_ONLY_EXTENT = and_(
-    extents.c.content == objects.c.content, extents.c.position == 0, extents.c.length == objects.c.size
+    extents.c.content == objects.c.content, extents.c.position == 0, extents.c.length == CONTENT_SIZE
 )
 _READ = Prepared(
     select(extents.c.segment, extents.c.start, extents.c.length, *OBJECT_COLUMNS)
@@ -116,6 +116,14 @@ def of_bucket(tx: Transaction, bucket: str) -> Protection:
     if (protection := claims.buckets.get(bucket)) is None:
         raise NoSuchBucketError(bucket)
     return protection
+
+
+def require_plain(tx: Transaction, bucket: str) -> None:
+    """For a write that found, as it began, that the bucket doesn't encrypt."""
+    if of_bucket(tx, bucket).encrypts:
+        raise UnavailableError(
+            f"Bucket {bucket!r} began to encrypt during this write, so nothing was stored. Try again."
+        )
 
 
 def of_whole_bucket(tx: Transaction, bucket: str, in_use: bool = False) -> None:

@@ -19,9 +19,11 @@ from zigzag_coordinator.catalog.namespace import (
     contents,
     lock_rules,
     overlays,
+    packets,
     part_lists,
     past_versions,
     patches,
+    quotas,
     rows,
     succession,
 )
@@ -32,6 +34,7 @@ from zigzag_coordinator.catalog.records import (
     Attributes,
     Checksum,
     DeleteMarker,
+    Envelope,
     Extent,
     ObjectName,
     Part,
@@ -63,7 +66,7 @@ _GET_IF_ONE_EXTENT = Prepared(
     .join(extents, and_(extents.c.content == objects.c.content, extents.c.position == 0))
     .join(schema.segments, schema.segments.c.id == extents.c.segment)
     .join(chunks, chunks.c.segment == extents.c.segment)
-    .where(IS_KEY, extents.c.length == objects.c.size)
+    .where(IS_KEY, extents.c.length == rows.CONTENT_SIZE)
     .order_by(chunks.c.idx)
 )
 
@@ -74,7 +77,7 @@ class Located:
 
     stored: StoredObject
     span: range
-    extents: list[Extent]
+    extents: list[Extent]  # Of an encrypted object, they hold whole packets.
     placements: dict[str, PlacedSegment]  # Of the first segments; a reader looks up the rest as it gets to them.
 
 
@@ -105,12 +108,13 @@ def locate(connection: Connection, bucket: str, key: str, choose: Choice, versio
         stored = rows.to_object(columns, rows.protection_from_json(protection))
         if version_id in (None, stored.version):
             placed, span = segments.placed_from(found), choose(stored)
-            parts = list(cut_extents([Extent(placed.segment.id, start, stored.size)], span.start, span.stop))
+            whole, needed = Extent(placed.segment.id, start, stored.content_size), packets.content_span(stored, span)
+            parts = list(cut_extents([whole], needed.start, needed.stop))
             return Located(stored, span, parts, {placed.segment.id: placed})
     with snapshot(connection):
         stored = _get(connection, bucket, key, version_id)
-        span = choose(stored)
-        parts = overlays.read(connection, stored, span.start, span.stop)
+        needed = packets.content_span(stored, span := choose(stored))
+        parts = overlays.read(connection, stored, needed.start, needed.stop)
         return Located(stored, span, parts, segments.find(connection, segments_of(parts)[:PLACEMENTS_AT_ONCE]))
 
 
@@ -155,10 +159,15 @@ def put(
     guard: Guard,
     checksum: Checksum | None = None,
     lock: Lock = UNLOCKED,
+    envelope: Envelope | None = None,
 ) -> StoredObject:
-    old = _admit(tx, bucket, key, guard, lock)
-    size = sum(extent.length for extent in parts)
-    stored = StoredObject(key, contents.create(tx, parts), size, etag, crc64, tx.now, attributes, checksum)
+    """With an `envelope`, the extents hold packets."""
+    size = packets.user_bytes(parts, envelope)
+    old, encryption = _admit(tx, bucket, key, size, guard, lock), packets.encryption_of(envelope, size)
+    if not envelope:
+        claims.require_plain(tx, bucket)
+    content = contents.create(tx, parts)
+    stored = StoredObject(key, content, size, etag, crc64, tx.now, attributes, checksum, encryption=encryption)
     return save(tx, bucket, old, stored, lock)
 
 
@@ -166,8 +175,8 @@ def copy(
     tx: Transaction, source: StoredObject, bucket: str, key: str, guard: Guard, lock: Lock = UNLOCKED
 ) -> StoredObject:
     """Store an object like `source`, which shares its bytes. `source` must have been claimed."""
-    old = _admit(tx, bucket, key, guard, lock)
-    content = contents.create(tx, overlays.read(tx.connection, source, 0, source.size))
+    old = _admit(tx, bucket, key, source.size, guard, lock)
+    content = contents.create(tx, overlays.read(tx.connection, source, 0, source.content_size))
     if source.part_count:
         part_lists.create(tx, content, part_lists.page(tx.connection, source.base_content, 0, source.part_count))
     return save(tx, bucket, old, replace(source, key=key, content=content, modified_at=tx.now), lock)
@@ -176,19 +185,21 @@ def copy(
 def patch(
     tx: Transaction, bucket: str, old: StoredObject, new: StoredObject, position: int, parts: Sequence[Extent]
 ) -> StoredObject:
-    """Store `new`, which is the claimed `old` with `parts` at `position`."""
+    """Store `new`, which is the claimed `old` with `parts` at `position` of its content."""
+    quotas.admit_version(tx, bucket, old, new.size)
     content = old.content
     if old.protection.versioning:
         old, content = overlays.set_aside(tx, old, position, position + sum(extent.length for extent in parts))
-    patches.splice(tx, content, old.size, position, parts)
+    patches.splice(tx, content, old.content_size, position, parts)
     return save(tx, bucket, old, replace(new, content=content))
 
 
-def _admit(tx: Transaction, bucket: str, key: str, guard: Guard, lock: Lock) -> StoredObject | None:
-    """`claim`, and all that can refuse a new version with this lock."""
+def _admit(tx: Transaction, bucket: str, key: str, size: int, guard: Guard, lock: Lock) -> StoredObject | None:
+    """`claim`, and all that can refuse a new version of this size and lock."""
     guard(old := claim(tx, bucket, key))
     if lock != UNLOCKED:
         lock_rules.require_locking(bucket, claims.of_bucket(tx, bucket))
+    quotas.admit_version(tx, bucket, old, size)
     return old
 
 
@@ -202,6 +213,7 @@ def save(
     if protection.versioning:
         return succession.add(tx, bucket, old, new)
     claims.note_changed(tx, ObjectName(bucket, new.key))
+    quotas.count_versions(tx, bucket, new, old)
     if old is None:
         tx.insert(objects, rows.of_key(bucket, new.key) | rows.of_object(new))
         return new
@@ -221,15 +233,17 @@ def delete(tx: Transaction, bucket: str, key: str) -> DeleteMarker | None:
     if old is not None:
         claims.note_changed(tx, ObjectName(bucket, key))
         tx.delete(objects, **rows.of_key(bucket, key))
+        quotas.count_versions(tx, bucket, None, old)
         _release(tx, old)
     return None
 
 
-def set_tags(
-    tx: Transaction, bucket: str, key: str, tags: dict[str, str], version_id: str | None = None
+def describe(
+    tx: Transaction, bucket: str, key: str, change: Callable[[StoredObject], Attributes], version_id: str | None = None
 ) -> StoredObject:
+    """Give a version other attributes."""
     old = claim_existing(tx, bucket, key, version_id)
-    return succession.amend(tx, bucket, replace(old, attributes=replace(old.attributes, tags=tags)))
+    return succession.amend(tx, bucket, replace(old, attributes=change(old)))
 
 
 def segments_of(parts: Iterable[Extent]) -> list[str]:

@@ -28,8 +28,9 @@ _USES = Prepared(
     .where(_BETWEEN, extents.c.position < bindparam("end"), extents.c.position + extents.c.length > bindparam("start"))
     .order_by(extents.c.content, extents.c.position)
 )
+_CONTENT_SIZE = func.coalesce(versions.c.content_size, versions.c.size)
 _NEXT_OLDER = Prepared(
-    select(versions.c.bucket, versions.c.key, versions.c.place, versions.c.content, versions.c.size)
+    select(versions.c.bucket, versions.c.key, versions.c.place, versions.c.content, _CONTENT_SIZE)
     .where(versions.c.content > bindparam("first"), versions.c.content < bindparam("last"))
     .order_by(versions.c.content.desc())
     .limit(1)
@@ -37,7 +38,7 @@ _NEXT_OLDER = Prepared(
 
 
 def read(connection: Connection, stored: StoredObject, start: int, end: int) -> list[Extent]:
-    """The extents that hold exactly this range of a version."""
+    """The extents that hold exactly this range of a version's content."""
     base = stored.base_content
     found = contents.read(connection, base, start, end)
     if stored.content == base:
@@ -54,7 +55,7 @@ def set_aside(tx: Transaction, stored: StoredObject, start: int, end: int) -> tu
     [[count]] = _COUNT.query(tx.connection, first=base + OVERLAY_MARK, last=base + _PAST_MARK)
     replaced = contents.read(tx.connection, base, start, end)
     if count + len(replaced) > MOST_EXTENTS:
-        return stored, patches.fork(tx, base, stored.size)
+        return stored, patches.fork(tx, base, stored.content_size)
     overlay = f"{base}{OVERLAY_MARK}{-stored.place:014x}{secrets.token_hex(4)}"  # Claims need it to be new.
     contents.rewrite(tx, [], patches.laid_out(overlay, start, replaced))
     return replace(stored, content=overlay), base
@@ -71,7 +72,7 @@ def release(tx: Transaction, stored: StoredObject) -> None:
         return
     [[bucket, key, place, overlay, size]] = found
     if stored.content == base:
-        patches.revert(tx, base, stored.size, _uses(connection, overlay, overlay, 0, size), size)
+        patches.revert(tx, base, stored.content_size, _uses(connection, overlay, overlay, 0, size), size)
         contents.release(tx, overlay)
         tx.update(versions, {"bucket": bucket, "key": key, "place": place}, content=base)
         return

@@ -1,6 +1,6 @@
-"""Sets a bucket's versioning, object lock and lifecycle rules."""
+"""Sets a bucket's versioning, object lock, lifecycle rules, encryption and sharing."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from pydantic import TypeAdapter
@@ -9,7 +9,7 @@ from xxhash import xxh3_128_hexdigest
 
 from zigzag_coordinator.catalog.engine.transaction import Transaction
 from zigzag_coordinator.catalog.namespace import buckets, claims, lock_rules, rows
-from zigzag_coordinator.catalog.records import Bucket
+from zigzag_coordinator.catalog.records import Bucket, BucketSettings
 from zigzag_coordinator.catalog.safeguards import DefaultRetention, LifecycleRule, Protection, Versioning
 from zigzag_coordinator.catalog.schema import buckets as table
 from zigzag_coordinator.errors import AccessDeniedError, InvalidBucketStateError
@@ -22,7 +22,7 @@ def set_versioning(tx: Transaction, name: str, versioning: Versioning) -> Bucket
     if bucket.protection.locking and versioning != "enabled":
         raise InvalidBucketStateError(f"Bucket {name!r} has object lock, so its versioning can't be suspended.")
     since = bucket.protection.versioned_at or (tx.now if versioning == "enabled" else 0)
-    return _save(tx, bucket, replace(bucket.protection, versioning=versioning, versioned_at=since))
+    return save(tx, bucket, replace(bucket.protection, versioning=versioning, versioned_at=since))
 
 
 def set_locking(tx: Transaction, name: str, default: DefaultRetention | None, is_admin: bool) -> Bucket:
@@ -34,15 +34,15 @@ def set_locking(tx: Transaction, name: str, default: DefaultRetention | None, is
         raise InvalidBucketStateError(f"Object lock needs versioning. Enable that for bucket {name!r} first.")
     if lock_rules.is_weaker(default, bucket.protection.default_retention) and not is_admin:
         raise AccessDeniedError("Only an admin key may shorten, soften or remove a bucket's default retention.")
-    return _save(tx, bucket, replace(bucket.protection, locking=True, default_retention=default))
+    return save(tx, bucket, replace(bucket.protection, locking=True, default_retention=default))
 
 
 def create_with_locking(tx: Transaction, name: str, region: str) -> tuple[Bucket, bool]:
     """`buckets.create`. One that is there must have object lock already, since to give it that is for good."""
-    _require_upgraded(tx)
+    tx.require_upgraded()
     bucket, is_new = buckets.create(tx, name, region)
     if is_new:
-        return _save(tx, bucket, Protection("enabled", tx.now, locking=True)), True
+        return save(tx, bucket, Protection("enabled", tx.now, locking=True)), True
     if not bucket.protection.locking:
         raise InvalidBucketStateError(f"Bucket {name!r} exists without object lock. Enable versioning, and then that.")
     return bucket, False
@@ -52,7 +52,28 @@ def set_rules(tx: Transaction, name: str, rules: Sequence[LifecycleRule]) -> Buc
     text = _RULES.dump_json(tuple(rules), exclude_defaults=True) if rules else b""
     bucket = buckets.claim_whole(tx, name)
     protection = replace(bucket.protection, rules_digest=xxh3_128_hexdigest(text) if rules else "")
-    return _save(tx, bucket, protection, lifecycle=text.decode() or None)
+    return save(tx, bucket, protection, lifecycle=text.decode() or None)
+
+
+def set_encryption(tx: Transaction, name: str, encrypts: bool) -> Bucket:
+    bucket = buckets.claim_whole(tx, name)
+    return save(tx, bucket, replace(bucket.protection, encrypts=encrypts))
+
+
+def configure(tx: Transaction, name: str, change: Callable[[BucketSettings], BucketSettings]) -> Bucket:
+    """`buckets.configure`, for a change that may be to its sharing."""
+    bucket = buckets.claim(tx, name)
+    old, new = bucket.settings.sharing, (settings := change(bucket.settings)).sharing
+    if replace(new, ownership=old.ownership) != old:  # The first release accepts an ownership too.
+        bar_first_release(tx, name)
+    return buckets.configure(tx, name, lambda _: settings)
+
+
+def bar_first_release(tx: Transaction, name: str) -> None:
+    """Before the bucket gets something that the first release would pass over, or misread."""
+    if not buckets.get(tx.connection, name).protection.bars_first_release:
+        bucket = buckets.claim_whole(tx, name)
+        save(tx, bucket, replace(bucket.protection, bars_first_release=True))
 
 
 def rules_of(connection: Connection, name: str) -> tuple[str, tuple[LifecycleRule, ...]]:
@@ -70,16 +91,9 @@ def rule_digests(connection: Connection) -> dict[str, str]:
     return {name: rows.protection_from_json(protection).rules_digest for name, protection in found}
 
 
-def _save(tx: Transaction, bucket: Bucket, protection: Protection, **more: str | None) -> Bucket:
+def save(tx: Transaction, bucket: Bucket, protection: Protection, **more: str | None) -> Bucket:
     if protection != bucket.protection:
-        _require_upgraded(tx)
+        tx.require_upgraded()
         tx.update(table, {"name": bucket.name}, protection=rows.protection_to_json(protection), **more)
         claims.note_bucket_changed(tx, bucket.name)
     return replace(bucket, protection=protection)
-
-
-def _require_upgraded(tx: Transaction) -> None:
-    if tx.has_earlier_release:
-        raise InvalidBucketStateError(
-            "Another coordinator is of a release that knows no versions, locks or lifecycle rules. Upgrade or stop it."
-        )

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import TypeVar
 
 from zigzag_coordinator.catalog.engine.transaction import Transaction
-from zigzag_coordinator.catalog.namespace import claims, lock_rules, overlays, past_versions, rows
+from zigzag_coordinator.catalog.namespace import claims, lock_rules, overlays, past_versions, quotas, rows
 from zigzag_coordinator.catalog.records import (
     NULL_VERSION,
     DeleteMarker,
@@ -41,6 +41,8 @@ def add(tx: Transaction, bucket: str, current: StoredObject | None, new: V) -> V
         tx.update(versions, where | {"place": marker.place}, retired_at=now)
     if is_null and (replaced := past_versions.find(tx.connection, *name, NULL_VERSION)):
         _discard(tx, bucket, replaced)
+    if isinstance(new, StoredObject):
+        quotas.count_versions(tx, bucket, new, None)
     _seat(tx, bucket, new, has_row=current is not None)
     if known or is_null:
         tx.update(versioned_keys, where, newest_place=place, null_place=place if is_null else null_place)
@@ -62,7 +64,7 @@ def remove(tx: Transaction, bucket: str, version: Version, overrule: bool = Fals
 
 
 def amend(tx: Transaction, bucket: str, stored: StoredObject) -> StoredObject:
-    """Store a version's new tags or lock."""
+    """Store a version's new attributes or lock."""
     where = rows.of_key(bucket, stored.key)
     values = {"attributes": rows.attributes_to_json(stored.attributes), "lock": rows.lock_to_json(stored.lock)}
     if stored.retired_at is None:
@@ -91,6 +93,7 @@ def _discard(tx: Transaction, bucket: str, version: Version, overrule: bool = Fa
     if isinstance(version, StoredObject):
         lock_rules.check_removal(version, tx.now, overrule)
         overlays.release(tx, version)
+        quotas.count_versions(tx, bucket, None, version)
     if isinstance(version, StoredObject) and version.retired_at is None:
         tx.delete(objects, **where)
     else:

@@ -3,23 +3,27 @@
 Invariant: when an upload ends, each part's extents either pass to the object or are released.
 """
 
+import json
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Any
 
 from sqlalchemy import Connection, bindparam, select, tuple_
 
+from zigzag_coordinator.catalog.coordination.ledgers import Usage
 from zigzag_coordinator.catalog.engine.database import snapshot
 from zigzag_coordinator.catalog.engine.transaction import Transaction
-from zigzag_coordinator.catalog.namespace import buckets, claims, contents, lock_rules
+from zigzag_coordinator.catalog.namespace import buckets, claims, contents, lock_rules, packets, quotas
 from zigzag_coordinator.catalog.namespace.rows import (
     attributes_from_json,
     attributes_to_json,
+    envelope_from_text,
+    envelope_to_text,
     lock_from_json,
     lock_to_json,
 )
 from zigzag_coordinator.catalog.namespace.walks import PAST
-from zigzag_coordinator.catalog.records import Attributes, Checksum, Extent, Upload, UploadedPart, UploadName
+from zigzag_coordinator.catalog.records import Attributes, Checksum, Envelope, Extent, Upload, UploadedPart, UploadName
 from zigzag_coordinator.catalog.safeguards import UNLOCKED, Lock
 from zigzag_coordinator.catalog.schema import upload_parts, uploads
 from zigzag_coordinator.errors import NoSuchUploadError
@@ -28,7 +32,8 @@ _BATCH = 32
 _ABORTS_AT_ONCE = 8
 _GET = select(uploads).where(uploads.c.id == bindparam("id"))
 _OF_UPLOAD = upload_parts.c.upload == bindparam("upload")
-_CONTENTS = select(upload_parts.c.content).where(_OF_UPLOAD).with_for_update(nowait=True)  # See `claims`.
+# Locked, as `claims` asks.
+_CONTENTS = select(upload_parts.c.content, upload_parts.c.size).where(_OF_UPLOAD).with_for_update(nowait=True)
 _CONTENT = _CONTENTS.where(upload_parts.c.number == bindparam("number"))
 _PARTS = (
     select(upload_parts)
@@ -46,16 +51,21 @@ def create(
     algorithm: str | None,
     composite: bool,
     lock: Lock = UNLOCKED,
+    envelope: Envelope | None = None,
+    facts: dict[str, list[str]] | None = None,
 ) -> Upload:
     """The upload's id will name its object's content."""
     protection = claims.of_bucket(tx, bucket)
     if lock != UNLOCKED:
         lock_rules.require_locking(bucket, protection)
+    if not envelope:
+        claims.require_plain(tx, bucket)
     name = UploadName(bucket, key, contents.new_name())
     row = {"id": name.id, "bucket": bucket, "key": key.encode(), "created_at": tx.now, "touched_at": tx.now}
     row |= {"attributes": attributes_to_json(attributes), "algorithm": algorithm, "composite": composite}
-    tx.insert(uploads, row | {"lock": lock_to_json(lock)})
-    return Upload(name, tx.now, attributes, algorithm, composite, lock)
+    row |= {"lock": lock_to_json(lock), "envelope": envelope_to_text(envelope)}
+    tx.insert(uploads, row | {"facts": json.dumps(facts) if facts else None})
+    return Upload(name, tx.now, attributes, algorithm, composite, lock, envelope, facts or {})
 
 
 def find(connection: Connection, name: UploadName) -> Upload | None:
@@ -104,18 +114,20 @@ def put_part(
     crc64: int,
     checksum: Checksum | None,
 ) -> UploadedPart:
-    if claim(tx, name, shared=True) is None:
+    if (upload := claim(tx, name, shared=True)) is None:
         raise NoSuchUploadError(name.id)
     where = {"upload": name.id, "number": number}
-    replaced = tx.connection.scalar(_CONTENT, where)
-    content, size = contents.create(tx, extents), sum(extent.length for extent in extents)
+    replaced, size = tx.connection.execute(_CONTENT, where).first(), packets.user_bytes(extents, upload.envelope)
+    quotas.admit(tx, name.bucket, more := Usage(size - (replaced.size if replaced else 0)))
+    quotas.count(tx, name.bucket, name.key, more)
+    content = contents.create(tx, extents)
     values = {"content": content, "size": size, "etag": etag, "crc64": f"{crc64:016x}", "modified_at": tx.now}
     values["checksum"] = Checksum.to_column(checksum)
     if replaced is None:
         tx.insert(upload_parts, where | values)
     else:
         tx.update(upload_parts, where, **values)
-        contents.release(tx, replaced)
+        contents.release(tx, replaced.content)
     tx.update(uploads, {"id": name.id}, touched_at=tx.now)
     return UploadedPart(number, content, size, etag, crc64, tx.now, checksum)
 
@@ -125,22 +137,20 @@ def finish(tx: Transaction, name: UploadName, chosen: Sequence[UploadedPart]) ->
     sources = [part.content for part in chosen]
     claims.of_contents(tx, sources)
     contents.concatenate(tx, name.id, sources)
-    _remove(tx, name.id, kept=frozenset(sources))
+    _remove(tx, name, kept=frozenset(sources))
 
 
 def abort(tx: Transaction, name: UploadName) -> None:
     if claim(tx, name) is None:
         raise NoSuchUploadError(name.id)
-    _remove(tx, name.id)
+    _remove(tx, name)
 
 
 def abort_some(tx: Transaction, bucket: str) -> bool:
     """For a bucket that is claimed whole. Says whether any are left."""
-    found = tx.connection.scalars(
-        select(uploads.c.id).where(uploads.c.bucket == bucket).limit(_ABORTS_AT_ONCE + 1)
-    ).all()
-    for upload_id in found[:_ABORTS_AT_ONCE]:
-        _remove(tx, upload_id)
+    found = tx.connection.execute(select(uploads).where(uploads.c.bucket == bucket).limit(_ABORTS_AT_ONCE + 1)).all()
+    for row in found[:_ABORTS_AT_ONCE]:
+        _remove(tx, _from_row(row).name)
     return len(found) > _ABORTS_AT_ONCE
 
 
@@ -152,7 +162,7 @@ def abort_stalest(tx: Transaction, idle_s: float) -> UploadName | None:
     claim(tx, name := _from_row(row).name)
     if tx.connection.execute(query.where(uploads.c.id == row.id)).first() is None:  # It got a part meanwhile.
         return None
-    _remove(tx, row.id)
+    _remove(tx, name)
     return name
 
 
@@ -186,14 +196,16 @@ def _walk(
                 yield _from_row(row)
 
 
-def _remove(tx: Transaction, upload_id: str, kept: frozenset[str] = frozenset()) -> None:
-    held = tx.connection.scalars(_CONTENTS, {"upload": upload_id}).all()
-    contents.release(tx, *(content for content in held if content not in kept))
-    tx.delete(upload_parts, upload=upload_id)
-    tx.delete(uploads, id=upload_id)
+def _remove(tx: Transaction, name: UploadName, kept: frozenset[str] = frozenset()) -> None:
+    held = tx.connection.execute(_CONTENTS, {"upload": name.id}).all()
+    quotas.count(tx, name.bucket, name.key, Usage(-sum(size for _, size in held)))
+    contents.release(tx, *(content for content, _ in held if content not in kept))
+    tx.delete(upload_parts, upload=name.id)
+    tx.delete(uploads, id=name.id)
 
 
 def _from_row(row: Any) -> Upload:
     name = UploadName(row.bucket, row.key.decode(), row.id)
     attributes, lock = attributes_from_json(row.attributes), lock_from_json(row.lock)
-    return Upload(name, row.created_at, attributes, row.algorithm, row.composite, lock)
+    envelope, facts = envelope_from_text(row.envelope) if row.envelope else None, json.loads(row.facts or "{}")
+    return Upload(name, row.created_at, attributes, row.algorithm, row.composite, lock, envelope, facts)

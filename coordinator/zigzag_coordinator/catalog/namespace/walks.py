@@ -14,6 +14,7 @@ V = TypeVar("V", bound=Version)
 PAST = b"\xff"  # No UTF-8 holds this byte, so prefix + PAST sorts just after every key with that prefix.
 
 _FIRST_BATCH = 8
+_LEFT_OUT = {"part_runs": "CAST(NULL AS TEXT) AS part_runs"}  # An object can have thousands.
 _CUT = "position(:delimiter IN substring(walk.key FROM :skip + 1))"
 _PAST_PREFIX = f"substring(walk.key FOR :skip + {_CUT} + length(:delimiter) - 1) || decode('ff', 'hex')"
 
@@ -28,8 +29,9 @@ class Walk(Generic[V]):
         else:
             order, first = "key", ":low"
             following = f"CASE {_CUT} WHEN 0 THEN walk.key || decode('00', 'hex') ELSE {_PAST_PREFIX} END"
+        listed = ", ".join(_LEFT_OUT.get(column.name, column.name) for column in columns)
         rows_from = f"""
-            SELECT {", ".join(column.name for column in columns)} FROM {table.name}
+            SELECT {listed} FROM {table.name}
             WHERE bucket = :bucket AND ({order}) >= ({{}}) AND key < :high ORDER BY {order} LIMIT {{}}
         """
         typed = [bindparam("place", type_=BigInteger)] if self._by_place else []

@@ -77,15 +77,15 @@ def create_native_app(backend: Backend) -> ASGIApp:
     )
     api.router.route_class = _BoundedRoute
     short_cut = objects.add_routes(api, backend)
-    for add_routes in buckets.add_routes, protection.add_routes, keys.add_routes, administration.add_routes:
-        add_routes(api, backend)
+    for routes in buckets, protection, keys, administration:
+        routes.add_routes(api, backend)
     repair_plan.add_routes(api)
     sessions.add_routes(api)
     _declare_basic_auth(api)
 
     async def authenticated(scope: Scope, receive: Receive, send: Send) -> None:
         if scope["path"] not in _OPEN_PATHS:
-            scope["key"] = await admit(backend, scope)
+            scope["permit"] = await admit(backend, scope)
         check_query(scope["query_string"])
         if handler := short_cut(scope):
             await (await handler(Request(scope, receive)))(scope, receive, send)

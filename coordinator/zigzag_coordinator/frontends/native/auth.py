@@ -2,37 +2,83 @@
 
 import base64
 import hmac
+from collections.abc import Mapping
 
 from starlette.datastructures import Headers
 from starlette.requests import Request
 from starlette.types import Scope
 
+from zigzag_client.models import ENCRYPTION_HEADER
 from zigzag_common.errors import UnauthorizedError
 from zigzag_coordinator.catalog.namespace.access_keys import Key
 from zigzag_coordinator.errors import AccessDeniedError
+from zigzag_coordinator.frontends.access import actions
+from zigzag_coordinator.frontends.access.actions import Action, Target
+from zigzag_coordinator.frontends.access.conditions import Facts
+from zigzag_coordinator.frontends.access.permits import Permit
 from zigzag_coordinator.frontends.backend import Backend
 from zigzag_coordinator.frontends.keyring import Keyring
 from zigzag_coordinator.frontends.native import sessions
-from zigzag_coordinator.frontends.permissions import Action, authorize
 
 _HOW = "Send the access key and the secret key as HTTP Basic, as `curl -u` does."
-_PROTECTION_ROUTES = "versioning", "versions", "undelete", "restore", "object-lock", "locks", "lifecycle"
+_OF_BUCKET: Mapping[tuple[str, str], Action] = {
+    ("GET", ""): actions.INSPECT_BUCKET,
+    ("PUT", ""): actions.CREATE_BUCKET,
+    ("PATCH", ""): actions.MANAGE_BUCKET,
+    ("DELETE", ""): actions.DELETE_BUCKET,
+    ("GET", "objects"): actions.LIST,
+    ("GET", "versions"): actions.LIST_VERSIONS,
+    ("PUT", "versioning"): actions.PUT_VERSIONING,
+    ("POST", "restore"): actions.RESTORE,
+    ("PUT", "object-lock"): actions.PUT_LOCKING,
+    ("GET", "lifecycle"): actions.GET_LIFECYCLE,
+    ("PUT", "lifecycle"): actions.PUT_LIFECYCLE,
+    ("GET", "policy"): actions.GET_POLICY,
+    ("PUT", "policy"): actions.PUT_POLICY,
+    ("DELETE", "policy"): actions.DELETE_POLICY,
+    ("PUT", "encryption"): actions.PUT_ENCRYPTION,
+    ("GET", "quota"): actions.INSPECT_BUCKET,
+}
+_OF_OBJECT: Mapping[tuple[str, str], Action] = {
+    ("GET", "objects"): actions.GET_OBJECT,
+    ("PUT", "objects"): actions.PUT_OBJECT,
+    ("PATCH", "objects"): actions.PUT_OBJECT,
+    ("DELETE", "objects"): actions.DELETE_OBJECT,
+    ("GET", "versions"): actions.GET_OBJECT,
+    ("DELETE", "versions"): actions.DELETE_OBJECT,
+    ("POST", "undelete"): actions.DELETE_OBJECT.of_version,
+    ("PATCH", "locks"): actions.PUT_RETENTION,
+    ("GET", "layout"): actions.INSPECT_OBJECT,
+    ("POST", "links"): actions.INSPECT_OBJECT,
+}
+_NAMED_IN_BODY = actions.RESTORE, actions.PUT_RETENTION  # Their handlers have the caller admitted.
+_TAKE_A_VERSION = "versions", "locks", "layout", "links"
 
 
-async def admit(backend: Backend, scope: Scope) -> Key | None:
-    """The request's key, if it may go on. None is a stranger who reads a public bucket."""
+async def admit(backend: Backend, scope: Scope) -> Permit:
+    """Raises unless the request may go on."""
     request = Request(scope)
     foreign = is_from_elsewhere(request.headers)  # Then the browser may have added keys that the page doesn't have.
-    key = None if foreign else await _identify(backend.keyring, request)
+    caller = None if foreign else await _identify(backend.keyring, request)
+    action, bucket, route, key = action_of(scope["method"], scope["path"])
+    permit = await Permit.of(backend, request, caller, bucket, lambda: _facts_of(request, route))
+    if key and route in _TAKE_A_VERSION:
+        permit = permit.at_version(request.query_params.get("version_id"))
     try:
-        await authorize(backend.objects, key, *action_of(scope["method"], scope["path"]))
+        if action in _NAMED_IN_BODY:
+            permit.require_chance(action)
+        elif action.target is Target.LISTING:
+            query = request.query_params
+            permit.require(action, query.get("prefix") or (query.get("key", "") if route == "versions" else ""))
+        else:
+            await permit.admit(backend, action, key)
     except AccessDeniedError:
         if foreign:
             raise AccessDeniedError("A page of another site can't use this API with a key.") from None
-        if key is None:
+        if caller is None:
             raise UnauthorizedError(_HOW) from None
         raise
-    return key
+    return permit
 
 
 def is_from_elsewhere(headers: Headers) -> bool:
@@ -42,27 +88,36 @@ def is_from_elsewhere(headers: Headers) -> bool:
     return "origin" in headers and headers["origin"].partition("://")[2] != headers.get("host")
 
 
-def action_of(method: str, path: str) -> tuple[Action, str | None]:
-    """What a request does, and to which bucket. A route that isn't named here is for admin keys."""
-    reads = method in ("GET", "HEAD")
-    match path.split("/")[2:]:
-        case ["buckets" | "session" | "repair-plan"]:
-            return Action.INSPECT, None
-        case ["buckets", bucket, "objects", *_]:
-            return Action.READ if reads else Action.WRITE, bucket
-        case ["buckets", bucket, "layout", *_] if reads:
-            return Action.INSPECT, bucket
-        case ["buckets", bucket, "links", *_]:
-            return Action.INSPECT, bucket
-        case ["buckets", bucket] | ["buckets", bucket, "versions" | "lifecycle", *_] if reads:
-            return Action.INSPECT, bucket
-        case ["buckets", bucket, route, *_] if route in _PROTECTION_ROUTES:
-            return Action.WRITE, bucket
-        case ["buckets", bucket] if method in ("PUT", "DELETE"):
-            return Action.WRITE, bucket
-        case ["metrics"]:
-            return Action.INSPECT, None
-    return Action.MANAGE, None
+def action_of(method: str, path: str) -> tuple[Action, str, str, str]:
+    """What a request does; and its bucket, route and key. What isn't named here is for admin keys."""
+    method = "GET" if method == "HEAD" else method
+    match path.split("/", 5)[2:]:
+        case ["buckets" | "session" | "repair-plan" | "metrics"]:
+            return actions.USE_CLUSTER, "", "", ""
+        case ["buckets", bucket]:
+            route, key, table = "", "", _OF_BUCKET
+        case ["buckets", bucket, route]:
+            key, table = "", _OF_BUCKET
+        case ["buckets", bucket, route, key]:
+            table = _OF_OBJECT
+        case _:
+            return actions.MANAGE_CLUSTER, "", "", ""
+    action = table.get((method, route))
+    return (action, bucket, route, key) if action else (actions.MANAGE_CLUSTER, "", "", "")
+
+
+def _facts_of(request: Request, route: str) -> Facts:
+    """By the names that they have in S3, so that one policy holds for both APIs."""
+    query, headers = request.query_params, request.headers
+    encrypts = route == "objects" and ENCRYPTION_HEADER in headers
+    facts = {
+        "s3:delimiter": query.get("delimiter"),
+        "s3:max-keys": query.get("limit"),
+        "s3:if-match": headers.get("if-match"),
+        "s3:if-none-match": headers.get("if-none-match"),
+        "s3:x-amz-server-side-encryption": "AES256" if encrypts else None,
+    }
+    return {name: [value] for name, value in facts.items() if value}
 
 
 async def _identify(keyring: Keyring, request: Request) -> Key | None:

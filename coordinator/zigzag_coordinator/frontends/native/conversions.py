@@ -4,7 +4,9 @@ from datetime import UTC, datetime, time
 
 from zigzag_client import models
 from zigzag_coordinator.catalog.records import Bucket, StoredObject, Version
-from zigzag_coordinator.catalog.safeguards import UNLOCKED, LifecycleRule, Retention
+from zigzag_coordinator.catalog.safeguards import UNLOCKED, LifecycleRule, Lock, Retention
+from zigzag_coordinator.frontends.access.decision import is_open
+from zigzag_coordinator.frontends.access.permits import Permit
 
 
 def moment(seconds: float) -> datetime:
@@ -21,11 +23,14 @@ def bucket_info(bucket: Bucket) -> models.Bucket:
         object_lock=protection.locking,
         default_retention=default
         and models.DefaultRetention(mode=default.mode, days=default.days, years=default.years),
+        encrypted=protection.encrypts,
+        has_policy=bool(bucket.settings.sharing.policy),
+        open=is_open(bucket),
     )
 
 
-def object_info(stored: StoredObject, with_lock: bool = True, with_null: bool = False) -> models.ObjectInfo:
-    lock = stored.lock if with_lock else UNLOCKED
+def object_info(stored: StoredObject, permit: Permit, with_null: bool = False) -> models.ObjectInfo:
+    lock = permit.visible_lock(stored)
     return models.ObjectInfo(
         key=stored.key,
         size=stored.size,
@@ -37,25 +42,28 @@ def object_info(stored: StoredObject, with_lock: bool = True, with_null: bool = 
         version_id=stored.version if with_null else stored.shown_version,
         retention=lock.retention and models.Retention(mode=lock.retention.mode, until=moment(lock.retention.until)),
         legal_hold=bool(lock.legal_hold),
+        encryption=_encryption_of(stored),
     )
 
 
-def version_info(version: Version) -> models.VersionInfo:
+def version_info(version: Version, permit: Permit) -> models.VersionInfo:
     return models.VersionInfo(
         key=version.key,
         version_id=version.version,
         modified=moment(version.modified_at),
         latest=version.retired_at is None,
-        object=object_info(version, with_null=True) if isinstance(version, StoredObject) else None,
+        object=object_info(version, permit, with_null=True) if isinstance(version, StoredObject) else None,
     )
 
 
-def version_headers(stored: StoredObject, with_lock: bool) -> dict[str, str]:
+def version_headers(stored: StoredObject, lock: Lock = UNLOCKED) -> dict[str, str]:
     headers = {models.VERSION_HEADER: stored.shown_version} if stored.shown_version else {}
-    if with_lock and (retention := stored.lock.retention):
-        headers[models.RETENTION_HEADER] = f"{retention.mode} {moment(retention.until).isoformat()}"
-    if with_lock and stored.lock.legal_hold:
+    if lock.retention:
+        headers[models.RETENTION_HEADER] = f"{lock.retention.mode} {moment(lock.retention.until).isoformat()}"
+    if lock.legal_hold:
         headers[models.LEGAL_HOLD_HEADER] = "true"
+    if encryption := _encryption_of(stored):
+        headers[models.ENCRYPTION_HEADER] = encryption
     return headers
 
 
@@ -81,3 +89,9 @@ def rule_info(rule: LifecycleRule) -> models.LifecycleRule:
         expire_date=None if rule.expire_at is None else moment(rule.expire_at).date(),
         remove_markers=bool(rule.remove_markers),
     )
+
+
+def _encryption_of(stored: StoredObject) -> models.Encryption | None:
+    if stored.envelope is None:
+        return None
+    return "customer-key" if stored.envelope.needs_customer_key else "master-key"

@@ -7,6 +7,7 @@ from fastapi import Request
 
 from zigzag_common.errors import InvalidArgumentError
 from zigzag_coordinator.frontends import http
+from zigzag_coordinator.frontends.access.permits import Permit
 
 BYTES = {"content": {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}}
 
@@ -27,3 +28,8 @@ def documented(*headers: str, body: bool = False, tag: str = "objects") -> dict[
     parameters = [{"name": name, "in": "path", "required": True, **text} for name in ("bucket", "key")]
     parameters += [{"name": name, "in": "header", **text} for name in headers]
     return {"tags": [tag], "openapi_extra": {"parameters": parameters, **({"requestBody": BYTES} if body else {})}}
+
+
+def permit_of(request: Request) -> Permit:
+    permit: Permit = request.scope["permit"]
+    return permit

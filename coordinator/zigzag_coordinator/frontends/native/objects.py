@@ -13,6 +13,7 @@ from starlette.types import Scope
 
 from zigzag_client.models import (
     CHECKSUM_HEADER,
+    ENCRYPTION_HEADER,
     METADATA_HEADER_PREFIX,
     VERSION_HEADER,
     ChunkLayout,
@@ -25,17 +26,21 @@ from zigzag_client.models import (
 from zigzag_common.errors import InvalidArgumentError
 from zigzag_common.server.bodies import declared_length, stream_body
 from zigzag_coordinator.catalog.namespace.deletions import Deletion
-from zigzag_coordinator.catalog.records import DEFAULT_CONTENT_TYPE, Attributes, StoredObject, Version
+from zigzag_coordinator.catalog.records import DEFAULT_CONTENT_TYPE, Attributes, ObjectName, StoredObject, Version
+from zigzag_coordinator.errors import InvalidRequestError
 from zigzag_coordinator.frontends import http
+from zigzag_coordinator.frontends.access import actions
+from zigzag_coordinator.frontends.access.permits import Permit
 from zigzag_coordinator.frontends.backend import Backend
 from zigzag_coordinator.frontends.native import sessions
 from zigzag_coordinator.frontends.native.conversions import object_info, version_headers
-from zigzag_coordinator.frontends.native.object_requests import BYTES, documented, names
-from zigzag_coordinator.frontends.permissions import Action, may
+from zigzag_coordinator.frontends.native.object_requests import BYTES, documented, names, permit_of
 from zigzag_coordinator.frontends.s3.auth.signature_v4 import MAX_EXPIRY_S, presigned_url
 from zigzag_coordinator.objects.conditions import Conditions
 from zigzag_coordinator.objects.digests import Digests
+from zigzag_coordinator.objects.encryption.keychain import Secrecy
 from zigzag_coordinator.objects.limits import MAX_PUT_BYTES
+from zigzag_coordinator.objects.patching.edits import Patch
 
 Handler = Callable[[Request], Awaitable[Response]]
 
@@ -49,24 +54,22 @@ _READ_HEADERS = (*_CONDITIONS, "Range", "If-Range")
 @dataclass(frozen=True, slots=True)
 class _Read:
     asked: http.ReadRequest
-    has_key: bool
+    permit: Permit
     in_session: bool
-    sees_lock: bool
 
     @classmethod
     def parse(cls, request: Request) -> Self:
-        headers, key = request.headers, request.scope["key"]
-        sees_lock = may(key, Action.INSPECT, request.scope["path"].split("/", 4)[3])
-        return cls(http.ReadRequest.parse(headers), key is not None, sessions.HEADER in headers, sees_lock)
+        return cls(http.ReadRequest.parse(request.headers), permit_of(request), sessions.HEADER in request.headers)
 
     def choose(self, stored: StoredObject) -> range:
+        self.permit.require(actions.GET_OBJECT, stored.key, stored)  # It may not be the version that was admitted.
         with http.renewing(stored, self._caching(stored)):
             return self.asked.choose(stored)
 
     def reply(self, stored: StoredObject, span: range) -> tuple[int, dict[str, str]]:
         partial = self.asked.is_partial(stored)
         headers = http.object_headers(stored, span, partial) | self._caching(stored)
-        headers |= version_headers(stored, self.sees_lock)
+        headers |= version_headers(stored, self.permit.visible_lock(stored))
         for name, value in stored.attributes.metadata.items():
             headers[METADATA_HEADER_PREFIX + name] = http.to_header(value)
         if not partial:
@@ -76,7 +79,7 @@ class _Read:
     def _caching(self, stored: StoredObject) -> dict[str, str]:
         if self.in_session:  # A shared cache can't tell that this request had a key.
             return http.PRIVATE
-        return http.stored_freshness(stored) or (http.PRIVATE if self.has_key else http.ASK_EACH_TIME)
+        return http.stored_freshness(stored) or (http.PRIVATE if self.permit.caller else http.ASK_EACH_TIME)
 
 
 def add_routes(api: FastAPI, backend: Backend) -> Callable[[Scope], Handler | None]:
@@ -108,7 +111,9 @@ def add_routes(api: FastAPI, backend: Backend) -> Callable[[Scope], Handler | No
         """Read an object, or one range of it."""
         return await read_bytes(request, None)
 
-    @api.put(_OBJECT, **documented(*_CONDITIONS, CHECKSUM_HEADER, body=True), response_model=ObjectInfo)
+    @api.put(
+        _OBJECT, **documented(*_CONDITIONS, CHECKSUM_HEADER, ENCRYPTION_HEADER, body=True), response_model=ObjectInfo
+    )
     async def put_object(request: Request) -> Response:
         """Store an object. `X-Zigzag-Meta-*` headers are kept as its metadata."""
         headers = request.headers
@@ -122,8 +127,11 @@ def add_routes(api: FastAPI, backend: Backend) -> Callable[[Scope], Handler | No
             attributes=Attributes(content_type, http.prefixed_headers(headers, METADATA_HEADER_PREFIX)),
             digests=Digests(_parse_checksum(headers.get(CHECKSUM_HEADER))),
             guard=http.parse_conditions(headers).check_write,
+            secrecy=Secrecy(_asks_to_encrypt(request)),
         )
-        return Response(object_info(stored).model_dump_json(), 200, _write_headers(stored), "application/json")
+        return Response(
+            object_info(stored, permit_of(request)).model_dump_json(), 200, _write_headers(stored), "application/json"
+        )
 
     @api.patch(_OBJECT, **documented("If-Match", CHECKSUM_HEADER, body=True))
     async def patch_object(
@@ -138,16 +146,23 @@ def add_routes(api: FastAPI, backend: Backend) -> Callable[[Scope], Handler | No
         if append == (offset is not None):
             raise InvalidArgumentError("Give either ?offset=N or ?append=true.")
         digests = Digests(_parse_checksum(request.headers.get(CHECKSUM_HEADER)))
-        patched = await backend.patcher.patch(
-            *names(request),
-            _body(request),
-            offset=offset,
-            size_hint=declared_length(request),
-            digests=digests,
-            guard=http.parse_conditions(request.headers).check_write,
+        name, permit, conditions = (
+            ObjectName(*names(request)),
+            permit_of(request),
+            http.parse_conditions(request.headers),
         )
+        await permit.admit(backend, actions.GET_OBJECT, name.key)  # The new checksum would tell what was overwritten.
+
+        def guard(current: StoredObject | None) -> None:
+            permit.require(actions.GET_OBJECT, name.key, current)
+            conditions.check_write(current)
+            if _asks_to_encrypt(request) and current and not current.encryption:
+                raise InvalidRequestError("The object isn't encrypted, so a patch of it can't be.")
+
+        patch = Patch(name, offset, digests, guard)
+        patched = await backend.patcher.patch(patch, _body(request), declared_length(request))
         response.headers.update(_write_headers(patched.stored))
-        described = object_info(patched.stored).model_dump()
+        described = object_info(patched.stored, permit).model_dump()
         return PatchInfo(**described, offset=patched.offset, body_crc64nvme=f"{digests.crc64:016x}")
 
     @api.head(_OBJECT, **documented(*_READ_HEADERS))
@@ -174,8 +189,8 @@ def add_routes(api: FastAPI, backend: Backend) -> Callable[[Scope], Handler | No
     @api.delete(_VERSION, **documented(*_CONDITIONS, tag="versions"), status_code=204)
     async def delete_version(request: Request, version_id: str, bypass_governance: bool = False) -> Response:
         """Delete a version or a delete marker for good, if it is there. Only an admin key can bypass governance."""
-        is_admin = may(request.scope["key"], Action.MANAGE, names(request)[0])
-        return await delete(request, version_id, overrule=bypass_governance and is_admin)
+        overrule = bypass_governance and permit_of(request).allows(actions.WEAKEN_LOCK, names(request)[1])
+        return await delete(request, version_id, overrule)
 
     @api.get("/v1/buckets/{bucket}/layout/{key:text}", **documented())
     async def layout(request: Request, version_id: str | None = None) -> Layout:
@@ -211,7 +226,7 @@ def add_routes(api: FastAPI, backend: Backend) -> Callable[[Scope], Handler | No
         query = {"response-content-disposition": disposition} if attachment else {}
         if version_id:
             query["versionId"] = version_id
-        url = presigned_url(request.scope["key"], _endpoint(request), bucket, key, expires_s, query=query)
+        url = presigned_url(request.scope["permit"].caller, _endpoint(request), bucket, key, expires_s, query=query)
         return Link(url=url, expires=datetime.now(UTC) + timedelta(seconds=expires_s))
 
     hot: dict[str, Handler] = {"GET": get_object, "PUT": put_object}
@@ -232,6 +247,12 @@ def _endpoint(request: Request) -> str:
     raise InvalidArgumentError("A link is signed for a host, so the request needs a valid Host header.")
 
 
+def _asks_to_encrypt(request: Request) -> bool:
+    if (asked := request.headers.get(ENCRYPTION_HEADER)) not in (None, "master-key"):
+        raise InvalidArgumentError(f"{ENCRYPTION_HEADER} must be master-key. Only S3 takes a key of the client's.")
+    return asked is not None
+
+
 def _parse_checksum(value: str | None) -> int | None:
     if value is not None and not re.fullmatch(r"[0-9a-fA-F]{16}", value):
         raise InvalidArgumentError(f"{CHECKSUM_HEADER} must be 16 hex digits.")
@@ -239,4 +260,4 @@ def _parse_checksum(value: str | None) -> int | None:
 
 
 def _write_headers(stored: StoredObject) -> dict[str, str]:
-    return {"etag": f'"{stored.etag}"', CHECKSUM_HEADER: f"{stored.crc64:016x}", **version_headers(stored, False)}
+    return {"etag": f'"{stored.etag}"', CHECKSUM_HEADER: f"{stored.crc64:016x}", **version_headers(stored)}

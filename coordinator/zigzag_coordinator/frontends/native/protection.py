@@ -8,11 +8,11 @@ from fastapi import FastAPI, Query, Request
 from zigzag_client import models
 from zigzag_common.errors import InvalidArgumentError
 from zigzag_coordinator.catalog.safeguards import DefaultRetention, Lock
+from zigzag_coordinator.frontends.access import actions
 from zigzag_coordinator.frontends.backend import Backend
 from zigzag_coordinator.frontends.native import conversions
 from zigzag_coordinator.frontends.native.conversions import bucket_info, object_info
-from zigzag_coordinator.frontends.native.object_requests import documented, names
-from zigzag_coordinator.frontends.permissions import Action, may
+from zigzag_coordinator.frontends.native.object_requests import documented, names, permit_of
 from zigzag_coordinator.objects.limits import MAX_PAGE
 
 _BUCKET = "/v1/buckets/{bucket}"
@@ -28,6 +28,7 @@ def add_routes(api: FastAPI, backend: Backend) -> None:
 
     @api.get(f"{_BUCKET}/versions", tags=["versions"])
     async def list_versions(
+        request: Request,
         bucket: str,
         prefix: str = "",
         delimiter: str = "",
@@ -41,17 +42,23 @@ def add_routes(api: FastAPI, backend: Backend) -> None:
             raise InvalidArgumentError("Give either a key, or a prefix and a delimiter.")
         page = await versions.page(bucket, key or prefix, delimiter, (after, after_version_id), limit, key is not None)
         next_key, next_id = page.next or (None, None)
-        listed = list(map(conversions.version_info, page.versions))
+        listed = [conversions.version_info(version, permit_of(request)) for version in page.versions]
         return models.VersionPage(versions=listed, prefixes=page.prefixes, next=next_key, next_version_id=next_id)
 
     @api.post(f"{_BUCKET}/undelete/{{key:text}}", **documented(tag="versions"))
     async def undelete(request: Request) -> models.ObjectInfo:
         """Remove the delete markers that hide an object, if there are any."""
-        return object_info(await versions.undelete(*names(request)))
+        return object_info(await versions.undelete(*names(request)), permit_of(request))
 
     @api.post(f"{_BUCKET}/restore", tags=["versions"])
-    async def restore(bucket: str, asked: models.RestoreRequest) -> models.RestorePage:
+    async def restore(request: Request, bucket: str, asked: models.RestoreRequest) -> models.RestorePage:
         """Put up to 1,000 keys back as they were at a time, by adding versions."""
+        (permit := permit_of(request)).require(actions.RESTORE, asked.prefix)
+
+        def admit(key: str) -> None:
+            for action in actions.PUT_OBJECT, actions.DELETE_OBJECT, actions.GET_OBJECT.of_version:
+                permit.require(action, key)
+
         page = await versions.restore(
             bucket,
             asked.prefix,
@@ -59,6 +66,7 @@ def add_routes(api: FastAPI, backend: Backend) -> None:
             whole_key=asked.whole_key,
             after=asked.after,
             dry_run=asked.dry_run,
+            admit=admit,
         )
         changes = [
             models.RestoreChange(key=each.key, action=each.action, version_id=each.source and each.source.version)
@@ -70,7 +78,9 @@ def add_routes(api: FastAPI, backend: Backend) -> None:
     async def set_object_lock(request: Request, bucket: str, change: models.ObjectLockChange) -> models.Bucket:
         """Enable object lock, for good, and set the retention that new versions get. The bucket needs versioning."""
         default = DefaultRetention(**change.default_retention.model_dump()) if change.default_retention else None
-        return bucket_info(await versions.set_locking(bucket, default, _is_admin(request, bucket)))
+        return bucket_info(
+            await versions.set_locking(bucket, default, permit_of(request).allows(actions.WEAKEN_LOCKING))
+        )
 
     @api.patch(f"{_BUCKET}/locks/{{key:text}}", **documented(tag="locks"))
     async def change_lock(
@@ -83,11 +93,14 @@ def add_routes(api: FastAPI, backend: Backend) -> None:
                 lock = replace(lock, retention=conversions.to_retention(change.retention))
             return lock if change.legal_hold is None else replace(lock, legal_hold=change.legal_hold)
 
-        bucket, key = names(request)
-        is_admin = _is_admin(request, bucket)
-        return object_info(
-            await versions.change_lock(bucket, key, version_id, relock, is_admin, change.bypass_governance)
-        )
+        (bucket, key), permit = names(request), permit_of(request)
+        if change.legal_hold is not None:
+            permit.require(actions.PUT_LEGAL_HOLD, key)
+        if change.legal_hold is None or "retention" in change.model_fields_set:
+            permit.require(actions.PUT_RETENTION, key)
+        may_weaken = permit.allows(actions.WEAKEN_LOCK, key)
+        stored = await versions.change_lock(bucket, key, version_id, relock, may_weaken, change.bypass_governance)
+        return object_info(stored, permit)
 
     @api.get(f"{_BUCKET}/lifecycle", tags=["lifecycle"])
     async def get_lifecycle(bucket: str) -> models.Lifecycle:
@@ -102,7 +115,3 @@ def add_routes(api: FastAPI, backend: Backend) -> None:
             bucket, [conversions.to_rule(each, known.get(each.id)) for each in lifecycle.rules]
         )
         return models.Lifecycle(rules=list(map(conversions.rule_info, rules)))
-
-
-def _is_admin(request: Request, bucket: str) -> bool:
-    return may(request.scope["key"], Action.MANAGE, bucket)

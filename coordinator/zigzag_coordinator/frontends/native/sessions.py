@@ -9,6 +9,7 @@ the key.
 """
 
 import hmac
+import math
 import re
 import secrets
 import time
@@ -35,9 +36,12 @@ def add_routes(api: FastAPI) -> None:
     @api.post(PATH, tags=["sessions"], status_code=201)
     async def sign_in(request: Request, response: Response) -> Session:
         """Trade a key for a cookie and a token, which together stand for it until they expire."""
-        key: Key = request.scope["key"]
+        key: Key = request.scope["permit"].caller
         # One that is there stays, since a console on another port may have a token for it.
-        cookie, expires = _cookie_of(request) or secrets.token_hex(16), int(time.time()) + LIFETIME_S
+        cookie, expires = (
+            _cookie_of(request) or secrets.token_hex(16),
+            int(min(time.time() + LIFETIME_S, key.grant.expires_at or math.inf)),
+        )
         secure = client_scheme(request) == "https" or request.headers.get("origin", "").startswith("https:")
         response.set_cookie(
             COOKIE, cookie, LIFETIME_S, path=_COOKIE_PATH, secure=secure, httponly=True, samesite="strict"
@@ -49,6 +53,7 @@ def add_routes(api: FastAPI) -> None:
             access_key=key.access_key,
             permission=key.grant.permission,
             buckets=None if key.grant.buckets is None else sorted(key.grant.buckets),
+            prefix=key.grant.prefix,
         )
 
     @api.delete(PATH, tags=["sessions"], status_code=204)

@@ -18,6 +18,7 @@ _RENAMED = {
     "DeleteMarker": (405, "MethodNotAllowed"),
     "EntityTooLarge": (400, "EntityTooLarge"),
     "InvalidKey": (400, "KeyTooLongError"),
+    "KeyExpired": (403, "InvalidAccessKeyId"),
     "ObjectLocked": (403, "AccessDenied"),
     "RequestTimeout": (400, "RequestTimeout"),
     "Unavailable": (503, "ServiceUnavailable"),
@@ -38,6 +39,34 @@ class MalformedXmlError(ServiceError):
 
 class MessageTooLongError(ServiceError):
     status, code = 400, "MaxMessageLengthExceeded"
+
+
+class MalformedFormError(ServiceError):
+    status, code = 400, "MalformedPOSTRequest"
+
+
+class FormTooLongError(ServiceError):
+    status, code = 400, "MaxPostPreDataLengthExceeded"
+
+
+class InvalidFormPolicyError(ServiceError):
+    status, code = 400, "InvalidPolicyDocument"
+
+
+class MalformedAclError(ServiceError):
+    status, code = 400, "MalformedACLError"
+
+
+class UnknownEmailError(ServiceError):
+    status, code = 400, "UnresolvableGrantByEmailAddress"
+
+
+class InvalidStorageClassError(ServiceError):
+    status, code = 400, "InvalidStorageClass"
+
+
+class InvalidCipherError(ServiceError):
+    status, code = 400, "InvalidEncryptionAlgorithmError"
 
 
 class MalformedTrailerError(ServiceError):
@@ -80,24 +109,18 @@ class CorsRefusedError(ServiceError):
     status, code = 403, "AccessForbidden"
 
 
-class NoCorsRulesError(ServiceError):
-    status, code = 404, "NoSuchCORSConfiguration"
-
-
-class NoLifecycleRulesError(ServiceError):
-    status, code = 404, "NoSuchLifecycleConfiguration"
-
-
-class NoLockingError(ServiceError):
-    status, code = 404, "ObjectLockConfigurationNotFoundError"
-
-
 class NoLockError(ServiceError):
     status, code = 404, "NoSuchObjectLockConfiguration"
 
 
-class NoTagsError(ServiceError):
-    status, code = 404, "NoSuchTagSet"
+class NoSettingError(ServiceError):
+    """Each of a bucket's settings has a code of its own for being absent."""
+
+    status, code = 404, "NoSuchSetting"
+
+    def __init__(self, code: str, what: str) -> None:
+        super().__init__(f"The bucket has no {what}.")
+        self.setting_code = code
 
 
 class MethodNotAllowedError(ServiceError):
@@ -106,6 +129,10 @@ class MethodNotAllowedError(ServiceError):
     def __init__(self, message: str, allowed: Iterable[str] = ()) -> None:
         super().__init__(message)
         self.allowed = sorted(allowed)
+
+
+class BucketExistsError(ServiceError):
+    status, code = 409, "BucketAlreadyExists"
 
 
 class MissingLengthError(ServiceError):
@@ -120,6 +147,8 @@ class UnsupportedError(ServiceError):
 
 
 def status_and_code(error: ServiceError) -> tuple[int, str]:
+    if isinstance(error, NoSettingError):
+        return error.status, error.setting_code
     return _RENAMED.get(error.code, (error.status, error.code))
 
 

@@ -14,7 +14,7 @@ Fields = Mapping[str, "Value"]
 
 
 class Mixed(tuple[tuple[str, Fields], ...]):
-    """Elements of several names, whose order matters. Each brings its own name."""
+    """Elements of several names, whose order matters. Each brings its own name, and any attributes after that."""
 
     __slots__ = ()
 
@@ -22,7 +22,6 @@ class Mixed(tuple[tuple[str, Fields], ...]):
 Value = str | int | Fields | list[str] | list[Fields] | Mixed | None
 
 OWNER: Fields = {"ID": "zigzag", "DisplayName": "zigzag"}  # Keys are not accounts: the cluster owns everything.
-STORAGE_CLASS = "STANDARD"
 MARKER_HEADER = "x-amz-delete-marker"
 
 _NAMESPACE = "http://s3.amazonaws.com/doc/2006-03-01/"
@@ -81,7 +80,7 @@ def _content(value: str | int | Fields) -> str:
 def _elements(fields: Fields) -> Iterator[str]:
     for name, value in fields.items():
         if isinstance(value, Mixed):
-            yield from (f"<{own}>{_content(each)}</{own}>" for own, each in value)
+            yield from (f"<{own}>{_content(each)}</{own.partition(' ')[0]}>" for own, each in value)
             continue
         for each in value if isinstance(value, list) else [value]:
             if each is not None:

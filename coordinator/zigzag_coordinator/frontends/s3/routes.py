@@ -4,21 +4,29 @@ Invariant: a request that asks for something that isn't here is refused, and nev
 """
 
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
-from zigzag_coordinator.frontends.permissions import Action
+from zigzag_coordinator.frontends.access import actions
+from zigzag_coordinator.frontends.access.actions import Action
 from zigzag_coordinator.frontends.s3.call import Handler
 from zigzag_coordinator.frontends.s3.errors import MethodNotAllowedError, UnsupportedError
+from zigzag_coordinator.frontends.s3.features import check_features
 from zigzag_coordinator.frontends.s3.operations import (
+    absent,
+    acls,
     buckets,
     copies,
     cors,
     deletes,
+    encryption,
+    forms,
     lifecycle,
     listing,
     locks,
     multipart,
     reads,
+    sharing,
     tagging,
     versioning,
     writes,
@@ -31,54 +39,88 @@ class Route(NamedTuple):
     handler: Handler
     parameters: tuple[str, ...] = ()  # What else a write may have in its query.
     copying: Handler | None = None  # The handler for a request with a copy source.
+    asks_later: bool = False  # The handler has the caller admitted, once it knows enough of what is asked.
 
 
 _Routes = Mapping[tuple[str, str], Route]  # By method, and by the query parameter that names a sub-resource.
 _VERSION = ("versionId",)
 
-_SERVICE: _Routes = {("GET", ""): Route(Action.INSPECT, buckets.list_buckets)}
+
+def _absent_settings() -> _Routes:
+    routes: dict[tuple[str, str], Route] = {}
+    for name, (get, put) in actions.ABSENT_SETTINGS.items():
+        handlers = (
+            partial(handler, name) for handler in (absent.get_setting, absent.put_setting, absent.delete_setting)
+        )
+        for method, action, handler in zip(("GET", "PUT", "DELETE"), (get, put, put), handlers, strict=True):
+            routes[method, name] = Route(action, handler, ("id",))
+    return routes
+
+
+_SERVICE: _Routes = {("GET", ""): Route(actions.USE_CLUSTER, buckets.list_buckets)}
 _BUCKET: _Routes = {
-    ("GET", ""): Route(Action.READ, listing.list_objects),
-    ("GET", "list-type"): Route(Action.READ, listing.list_objects_v2),
-    ("GET", "versions"): Route(Action.READ, versioning.list_versions),
-    ("GET", "location"): Route(Action.READ, buckets.get_location),
-    ("GET", "uploads"): Route(Action.INSPECT, multipart.list_uploads),
-    ("GET", "cors"): Route(Action.INSPECT, cors.get_rules),
-    ("GET", "tagging"): Route(Action.INSPECT, tagging.get_bucket_tags),
-    ("GET", "versioning"): Route(Action.INSPECT, versioning.get_state),
-    ("GET", "object-lock"): Route(Action.INSPECT, locks.get_configuration),
-    ("GET", "lifecycle"): Route(Action.INSPECT, lifecycle.get_rules),
-    ("HEAD", ""): Route(Action.READ, buckets.head_bucket),
-    ("PUT", ""): Route(Action.WRITE, buckets.create_bucket),
-    ("PUT", "cors"): Route(Action.WRITE, cors.put_rules),
-    ("PUT", "tagging"): Route(Action.WRITE, tagging.put_bucket_tags),
-    ("PUT", "versioning"): Route(Action.WRITE, versioning.put_state),
-    ("PUT", "object-lock"): Route(Action.WRITE, locks.put_configuration),
-    ("PUT", "lifecycle"): Route(Action.WRITE, lifecycle.put_rules),
-    ("POST", "delete"): Route(Action.WRITE, deletes.delete_objects),
-    ("DELETE", ""): Route(Action.WRITE, buckets.delete_bucket),
-    ("DELETE", "cors"): Route(Action.WRITE, cors.delete_rules),
-    ("DELETE", "tagging"): Route(Action.WRITE, tagging.delete_bucket_tags),
-    ("DELETE", "lifecycle"): Route(Action.WRITE, lifecycle.delete_rules),
+    ("GET", ""): Route(actions.LIST, listing.list_objects),
+    ("GET", "list-type"): Route(actions.LIST, listing.list_objects_v2),
+    ("GET", "versions"): Route(actions.LIST_VERSIONS, versioning.list_versions),
+    ("GET", "location"): Route(actions.GET_LOCATION, buckets.get_location),
+    ("GET", "uploads"): Route(actions.LIST_UPLOADS, multipart.list_uploads),
+    ("GET", "cors"): Route(actions.GET_CORS, cors.get_rules),
+    ("GET", "tagging"): Route(actions.GET_BUCKET_TAGS, tagging.get_bucket_tags),
+    ("GET", "versioning"): Route(actions.GET_VERSIONING, versioning.get_state),
+    ("GET", "object-lock"): Route(actions.GET_LOCKING, locks.get_configuration),
+    ("GET", "lifecycle"): Route(actions.GET_LIFECYCLE, lifecycle.get_rules),
+    ("GET", "acl"): Route(actions.GET_BUCKET_ACL, acls.get_bucket_acl),
+    ("GET", "policy"): Route(actions.GET_POLICY, sharing.get_policy),
+    ("GET", "policyStatus"): Route(actions.GET_POLICY_STATUS, sharing.get_policy_status),
+    ("GET", "publicAccessBlock"): Route(actions.GET_BLOCK, sharing.get_block),
+    ("GET", "ownershipControls"): Route(actions.GET_OWNERSHIP, sharing.get_ownership),
+    ("GET", "encryption"): Route(actions.GET_ENCRYPTION, encryption.get_default),
+    ("HEAD", ""): Route(actions.HEAD_BUCKET, buckets.head_bucket),
+    ("PUT", ""): Route(actions.CREATE_BUCKET, buckets.create_bucket),
+    ("PUT", "cors"): Route(actions.PUT_CORS, cors.put_rules),
+    ("PUT", "tagging"): Route(actions.PUT_BUCKET_TAGS, tagging.put_bucket_tags),
+    ("PUT", "versioning"): Route(actions.PUT_VERSIONING, versioning.put_state),
+    ("PUT", "object-lock"): Route(actions.PUT_LOCKING, locks.put_configuration),
+    ("PUT", "lifecycle"): Route(actions.PUT_LIFECYCLE, lifecycle.put_rules),
+    ("PUT", "acl"): Route(actions.PUT_BUCKET_ACL, acls.put_bucket_acl),
+    ("PUT", "policy"): Route(actions.PUT_POLICY, sharing.put_policy),
+    ("PUT", "publicAccessBlock"): Route(actions.PUT_BLOCK, sharing.put_block),
+    ("PUT", "ownershipControls"): Route(actions.PUT_OWNERSHIP, sharing.put_ownership),
+    ("PUT", "encryption"): Route(actions.PUT_ENCRYPTION, encryption.put_default),
+    ("POST", ""): Route(actions.PUT_OBJECT, forms.post_object, asks_later=True),
+    ("POST", "delete"): Route(actions.DELETE_OBJECT, deletes.delete_objects, asks_later=True),
+    ("DELETE", ""): Route(actions.DELETE_BUCKET, buckets.delete_bucket),
+    ("DELETE", "cors"): Route(actions.PUT_CORS, cors.delete_rules),
+    ("DELETE", "tagging"): Route(actions.PUT_BUCKET_TAGS, tagging.delete_bucket_tags),
+    ("DELETE", "lifecycle"): Route(actions.PUT_LIFECYCLE, lifecycle.delete_rules),
+    ("DELETE", "policy"): Route(actions.DELETE_POLICY, sharing.delete_policy),
+    ("DELETE", "publicAccessBlock"): Route(actions.PUT_BLOCK, sharing.delete_block),
+    ("DELETE", "ownershipControls"): Route(actions.PUT_OWNERSHIP, sharing.delete_ownership),
+    ("DELETE", "encryption"): Route(actions.PUT_ENCRYPTION, encryption.delete_default),
+    **_absent_settings(),
 }
 _OBJECT: _Routes = {
-    ("GET", ""): Route(Action.READ, reads.get_object),
-    ("GET", "attributes"): Route(Action.READ, reads.get_attributes),
-    ("GET", "tagging"): Route(Action.INSPECT, tagging.get_object_tags),
-    ("GET", "retention"): Route(Action.INSPECT, locks.get_retention),
-    ("GET", "legal-hold"): Route(Action.INSPECT, locks.get_legal_hold),
-    ("GET", "uploadId"): Route(Action.INSPECT, multipart.list_parts),
-    ("HEAD", ""): Route(Action.READ, reads.head_object),
-    ("PUT", ""): Route(Action.WRITE, writes.put_object, copying=copies.copy_object),
-    ("PUT", "tagging"): Route(Action.WRITE, tagging.put_object_tags, _VERSION),
-    ("PUT", "retention"): Route(Action.WRITE, locks.put_retention, _VERSION),
-    ("PUT", "legal-hold"): Route(Action.WRITE, locks.put_legal_hold, _VERSION),
-    ("PUT", "uploadId"): Route(Action.WRITE, multipart.put_part, ("partNumber",), copies.copy_part),
-    ("POST", "uploads"): Route(Action.WRITE, multipart.create_upload),
-    ("POST", "uploadId"): Route(Action.WRITE, multipart.complete_upload),
-    ("DELETE", ""): Route(Action.WRITE, deletes.delete_object, _VERSION),
-    ("DELETE", "tagging"): Route(Action.WRITE, tagging.delete_object_tags, _VERSION),
-    ("DELETE", "uploadId"): Route(Action.WRITE, multipart.abort_upload),
+    ("GET", ""): Route(actions.GET_OBJECT, reads.get_object),
+    ("GET", "attributes"): Route(actions.GET_ATTRIBUTES, reads.get_attributes),
+    ("GET", "tagging"): Route(actions.GET_TAGS, tagging.get_object_tags),
+    ("GET", "acl"): Route(actions.GET_OBJECT_ACL, acls.get_object_acl),
+    ("GET", "retention"): Route(actions.GET_RETENTION, locks.get_retention),
+    ("GET", "legal-hold"): Route(actions.GET_LEGAL_HOLD, locks.get_legal_hold),
+    ("GET", "uploadId"): Route(actions.LIST_PARTS, multipart.list_parts),
+    ("HEAD", ""): Route(actions.GET_OBJECT, reads.head_object),
+    ("PUT", ""): Route(actions.PUT_OBJECT, writes.put_object, copying=copies.copy_object, asks_later=True),
+    ("PUT", "tagging"): Route(actions.PUT_TAGS, tagging.put_object_tags, _VERSION, asks_later=True),
+    ("PUT", "acl"): Route(actions.PUT_OBJECT_ACL, acls.put_object_acl, _VERSION),
+    ("PUT", "retention"): Route(actions.PUT_RETENTION, locks.put_retention, _VERSION),
+    ("PUT", "legal-hold"): Route(actions.PUT_LEGAL_HOLD, locks.put_legal_hold, _VERSION),
+    ("PUT", "uploadId"): Route(
+        actions.PUT_OBJECT, multipart.put_part, ("partNumber",), copies.copy_part, asks_later=True
+    ),
+    ("POST", "uploads"): Route(actions.PUT_OBJECT, multipart.create_upload, asks_later=True),
+    ("POST", "uploadId"): Route(actions.PUT_OBJECT, multipart.complete_upload, asks_later=True),
+    ("DELETE", ""): Route(actions.DELETE_OBJECT, deletes.delete_object, _VERSION),
+    ("DELETE", "tagging"): Route(actions.DELETE_TAGS, tagging.delete_object_tags, _VERSION),
+    ("DELETE", "uploadId"): Route(actions.ABORT_UPLOAD, multipart.abort_upload),
 }
 
 # Parameters that sign a request, or that SDKs add as a label.
@@ -90,22 +132,11 @@ _LISTING_PARAMETERS = frozenset(
     }
 )
 _ABSENT_FROM_OBJECTS = frozenset(
-    {"acl", "annotation", "legal-hold", "restore", "retention", "select", "torrent", "uploads"}
+    {"acl", "annotation", "encryption", "legal-hold", "part", "restore", "retention", "select", "torrent", "uploads"}
 )
 
-# Headers that ask for a feature, by the start of their names, and the values that ask for nothing new.
-_FEATURES: Mapping[str, tuple[str, ...]] = {
-    "x-amz-acl": ("private", "bucket-owner-full-control"),
-    "x-amz-copy-source-server-side-encryption": (),
-    "x-amz-grant-": (),
-    "x-amz-object-ownership": ("bucketownerenforced",),
-    "x-amz-server-side-encryption": (),
-    "x-amz-storage-class": ("standard",),
-    "x-amz-website-redirect-location": (),
-}
 
-
-def route(request: S3Request) -> tuple[Action, Handler]:
+def route(request: S3Request) -> Route:
     routes, method = _OBJECT if request.key else _BUCKET if request.bucket else _SERVICE, request.method
     names = [name for name in request.query if name not in _INCIDENTAL and not name.lower().startswith(AMZ)]
     selector = next((name for name in names if (method, name) in routes), "")
@@ -114,27 +145,19 @@ def route(request: S3Request) -> tuple[Action, Handler]:
         if name != selector and not (found and _may_have(request, found, name)):
             raise UnsupportedError(f"{method} with the query parameter {name[:80]!r}")
     if found is None:
-        if method == "POST" and routes is _BUCKET:
-            raise UnsupportedError("uploads from HTML forms; use a presigned PUT")
         raise MethodNotAllowedError(f"S3 has no {method} of this resource.", {allowed for allowed, _ in routes})
-    _check_features(request)
-    handler = found.copying if found.copying and copies.SOURCE_HEADER in request.headers else found.handler
-    if writes.OFFSET_HEADER in request.headers and handler is not writes.put_object:
+    check_features(request.headers)
+    if found.copying and copies.SOURCE_HEADER in request.headers:
+        found = found._replace(handler=found.copying)
+    if writes.OFFSET_HEADER in request.headers and found.handler is not writes.put_object:
         raise UnsupportedError(f"{writes.OFFSET_HEADER} with anything but PutObject")
-    return found.action, handler
+    return found
 
 
 def _may_have(request: S3Request, found: Route, name: str) -> bool:
     """A read may carry what it doesn't know, such as `?v=2` to get past a cache, but not a sub-resource."""
-    if found.action is Action.WRITE:
+    if request.method not in ("GET", "HEAD"):
         return name in found.parameters
     if request.key:
         return name not in _ABSENT_FROM_OBJECTS
     return name in _LISTING_PARAMETERS or bool(request.query[name])  # A bucket's sub-resources have no value.
-
-
-def _check_features(request: S3Request) -> None:
-    for name, value in request.headers.items():
-        for start, harmless in _FEATURES.items() if value and name.startswith(AMZ) else ():
-            if name.startswith(start) and value.lower() not in harmless:
-                raise UnsupportedError(f"{name}: {value[:80]!r}" if harmless else f"the header {name}")

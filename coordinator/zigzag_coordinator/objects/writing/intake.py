@@ -4,7 +4,6 @@ A stripe's memory is taken at its first byte, and a client may take any time ove
 received straight into memory. The others gather each stripe in a temporary file, and are passed on once it is whole.
 """
 
-import asyncio
 import tempfile
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterator
 from contextlib import aclosing, contextmanager
@@ -12,8 +11,8 @@ from io import FileIO
 from typing import ParamSpec, TypeVar
 
 from zigzag_codec import Buffer
-from zigzag_common.runtime.threads import Threads
 from zigzag_coordinator.errors import SlowDownError
+from zigzag_coordinator.objects.compute import DiskThreads
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -31,8 +30,7 @@ class Intake:
     def __init__(self, stripe_bytes: int, most_bytes: int) -> None:
         """Uploads that are received straight into memory hold `most_bytes` between them."""
         self._stripe_bytes, self._free_bytes = stripe_bytes, most_bytes
-        self._disk = Threads(_DISK_THREADS, "spool")  # Its own, or a disk that hangs would stop all coding too.
-        self._disk_turns = asyncio.Semaphore(_DISK_THREADS)
+        self._disk = DiskThreads(_DISK_THREADS, "spool", _DISK_PATIENCE_S)
 
     @contextmanager
     def place(self, size: int) -> Iterator[bool]:
@@ -79,12 +77,7 @@ class Intake:
             raise SlowDownError(f"There is no room for another upload ({error.strerror}). Try again.") from error
 
     async def _on_disk(self, work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
-        """A turn lasts as long as the work does, so nothing piles up behind threads that hang."""
         try:
-            async with asyncio.timeout(_DISK_PATIENCE_S):
-                await self._disk_turns.acquire()
-                result = self._disk.run(work, *args, **kwargs)
-                result.add_done_callback(lambda _: self._disk_turns.release())
-                return await asyncio.shield(result)
+            return await self._disk.run(work, *args, **kwargs)
         except TimeoutError:
             raise SlowDownError("The disk for temporary files doesn't answer. Try again.") from None

@@ -29,9 +29,14 @@ async def authenticate(keyring: Keyring, request: S3Request) -> Caller:
     """The signature is checked here, and the body against it as that is read."""
     if (claim := _claim_of(request)) is None:
         return Caller(None, request.headers.get(PAYLOAD_HEADER, UNSIGNED_PAYLOAD))
-    if (key := await keyring.find(claim.access_key)) is None:
-        raise UnknownAccessKeyError(f"There is no access key {claim.access_key[:80]!r}.")
+    key = await find_key(keyring, claim.access_key)
     return Caller(key, claim.payload, claim.verify(request, key.secret_key, time.time()))
+
+
+async def find_key(keyring: Keyring, access_key: str) -> Key:
+    if (key := await keyring.find(access_key)) is None:
+        raise UnknownAccessKeyError(f"There is no access key {access_key[:80]!r}.")
+    return key
 
 
 def _claim_of(request: S3Request) -> ClaimV4 | ClaimV2 | None:

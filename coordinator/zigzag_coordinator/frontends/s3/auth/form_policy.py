@@ -17,11 +17,11 @@ from typing import Self
 from zigzag_common.errors import InvalidArgumentError
 from zigzag_coordinator.errors import AccessDeniedError
 from zigzag_coordinator.frontends.s3.auth.signature_v4 import (
-    _CREDENTIAL,
     ALGORITHM,
+    CREDENTIAL,
     MAX_SKEW_S,
     Signer,
-    _parse_time,
+    parse_amz_time,
     same_signature,
 )
 from zigzag_coordinator.frontends.s3.errors import InvalidFormPolicyError, SignatureMismatchError
@@ -77,9 +77,9 @@ class FormClaim:
     def _from_v4(cls, fields: Mapping[str, str]) -> Self:
         if fields["x-amz-algorithm"] != ALGORITHM:
             raise InvalidArgumentError(f"The form's x-amz-algorithm must be {ALGORITHM}.")
-        if (credential := _CREDENTIAL.fullmatch(fields["x-amz-credential"])) is None:
+        if (credential := CREDENTIAL.fullmatch(fields["x-amz-credential"])) is None:
             raise InvalidArgumentError("The form's x-amz-credential must be KEY/DATE/REGION/s3/aws4_request.")
-        if (signed_at := _parse_time(fields["x-amz-date"])) is None:
+        if (signed_at := parse_amz_time(fields["x-amz-date"])) is None:
             raise InvalidArgumentError("The form's x-amz-date must be a time such as 20300131T120000Z.")
         if not credential[2].startswith(fields["x-amz-date"][:8]):
             raise InvalidArgumentError("The date in the form's x-amz-credential isn't that of its x-amz-date.")

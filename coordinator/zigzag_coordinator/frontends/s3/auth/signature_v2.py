@@ -30,6 +30,8 @@ _SIGNED_PARAMETERS = frozenset(
         *("versionId", "versioning", "versions", "website"),
     }
 )
+# These came later, and clients differ in whether they sign them. A presigned write must, or any PUT URL would do.
+_LATER_PARAMETERS = frozenset({"encryption", "legal-hold", "ownershipControls", "publicAccessBlock", "retention"})
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,7 +63,10 @@ class ClaimV2:
         lines = [request.method, headers.get("content-md5", ""), headers.get("content-type", "")]
         lines.append(self._checked_time(headers, now))
         lines += [f"{name}:{headers[name]}" for name in sorted(headers) if name.startswith(AMZ)]
-        for resource in _resources(request):
+        resources = _resources(request, _SIGNED_PARAMETERS | _LATER_PARAMETERS)
+        if self.expires_at is None or request.method in ("GET", "HEAD"):
+            resources += _resources(request, _SIGNED_PARAMETERS)
+        for resource in dict.fromkeys(resources):
             digest = hmac.digest(secret_key.encode(), "\n".join([*lines, resource]).encode("latin-1"), "sha1")
             if same_signature(b64encode(digest).decode(), self.signature):
                 return
@@ -79,11 +84,9 @@ class ClaimV2:
         return "" if "x-amz-date" in headers else headers["date"]
 
 
-def _resources(request: S3Request) -> list[str]:
+def _resources(request: S3Request, covered: frozenset[str]) -> list[str]:
     """The ways in which a client may have written what the request is about."""
-    signed = sorted(
-        item for item in request.query.items() if item[0] in _SIGNED_PARAMETERS or item[0].startswith("response-")
-    )
+    signed = sorted(item for item in request.query.items() if item[0] in covered or item[0].startswith("response-"))
     query = to_header("&".join(f"{name}={value}" if value else name for name, value in signed))
     start = f"/{request.bucket}" if request.virtual_host else ""
     paths = [start + request.raw_path.decode(), start + quote(request.path)]

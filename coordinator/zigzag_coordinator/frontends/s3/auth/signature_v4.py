@@ -32,7 +32,7 @@ MAX_SKEW_S = 15 * 60
 
 _TIME_FORMAT = "%Y%m%dT%H%M%SZ"
 _TIME = re.compile(r"[0-9]{8}T[0-9]{6}Z")
-_CREDENTIAL = re.compile(r"([^/]+)/([0-9]{8}/[^/]*/s3/aws4_request)")
+CREDENTIAL = re.compile(r"([^/]+)/([0-9]{8}/[^/]*/s3/aws4_request)")
 _EXPIRY = re.compile(r"-?[0-9]{1,18}")
 _BLANKS = re.compile(r"[ \t]+")
 
@@ -97,13 +97,13 @@ class ClaimV4:
         headers = request.sent_headers
         items = headers["authorization"].removeprefix(ALGORITHM).split(",")
         fields = {name: value for name, _, value in (item.strip().partition("=") for item in items)}
-        credential = _CREDENTIAL.fullmatch(fields.get("Credential", ""))
+        credential = CREDENTIAL.fullmatch(fields.get("Credential", ""))
         if not credential or not {"SignedHeaders", "Signature"} <= fields.keys():
             raise MalformedAuthorizationError(
                 "Authorization needs Credential=KEY/DATE/REGION/s3/aws4_request, SignedHeaders and Signature."
             )
         date = headers.get("x-amz-date") or headers.get("date", "")
-        if (signed_at := _parse_time(date) or parse_date(date)) is None:
+        if (signed_at := parse_amz_time(date) or parse_date(date)) is None:
             raise AccessDeniedError("A signed request needs a valid X-Amz-Date or Date header.")
         payload = headers.get(PAYLOAD_HEADER, EMPTY_SHA256)  # Plain HTTP clients leave it out when there is no body.
         names = fields["SignedHeaders"].split(";")
@@ -112,8 +112,8 @@ class ClaimV4:
     @classmethod
     def from_query(cls, request: S3Request) -> Self:
         query = request.query
-        credential = _CREDENTIAL.fullmatch(query.get("X-Amz-Credential", ""))
-        signed_at, expiry = _parse_time(query.get("X-Amz-Date", "")), query.get("X-Amz-Expires", "")
+        credential = CREDENTIAL.fullmatch(query.get("X-Amz-Credential", ""))
+        signed_at, expiry = parse_amz_time(query.get("X-Amz-Date", "")), query.get("X-Amz-Expires", "")
         names, signature = query.get("X-Amz-SignedHeaders"), query.get("X-Amz-Signature")
         if not (query.get("X-Amz-Algorithm") == ALGORITHM and credential and signed_at and names and signature):
             raise MalformedPresignedUrlError(
@@ -219,7 +219,7 @@ def _format_time(seconds: float) -> str:
     return time.strftime(_TIME_FORMAT, time.gmtime(seconds))
 
 
-def _parse_time(text: str) -> float | None:
+def parse_amz_time(text: str) -> float | None:
     try:
         return datetime.fromisoformat(text).timestamp() if _TIME.fullmatch(text) else None
     except ValueError:

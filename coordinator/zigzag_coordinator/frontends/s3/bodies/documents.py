@@ -21,9 +21,8 @@ _INTEGER = re.compile(r"-?[0-9]{1,18}")
 _BYTES_PER_MARK = 20  # A tree of tiny elements takes many times the memory of its text.
 
 
-async def read_document(payload: Payload, root: str, limit_bytes: int) -> Element | None:
-    """The root element, with every namespace taken off. None if the body is empty."""
-    too_long = MessageTooLongError(f"This request's XML may have {limit_bytes:,} bytes.")
+async def read_text(payload: Payload, limit_bytes: int) -> bytes:
+    too_long = MessageTooLongError(f"This request's body may have {limit_bytes:,} bytes.")
     if (payload.size or 0) > limit_bytes:
         raise too_long
     text = bytearray()
@@ -33,7 +32,13 @@ async def read_document(payload: Payload, root: str, limit_bytes: int) -> Elemen
             raise too_long
     await compute(len(text), payload.digests.update, text)
     payload.digests.verify()
-    return await compute(len(text), _parse, bytes(text), root, limit_bytes // _BYTES_PER_MARK) if text else None
+    return bytes(text)
+
+
+async def read_document(payload: Payload, root: str, limit_bytes: int) -> Element | None:
+    """None if the body is empty."""
+    text = await read_text(payload, limit_bytes)
+    return await compute(len(text), parse, text, root, limit_bytes) if text else None
 
 
 def elements(parent: Element, known: Collection[str]) -> dict[str, Element]:
@@ -48,6 +53,10 @@ def choice(name: str, text: str | None, meanings: Mapping[str, T]) -> T:
     if (word := (text or "").strip()) not in meanings:
         raise MalformedXmlError(f"<{name}> must be {' or '.join(meanings)}.")
     return meanings[word]
+
+
+def boolean(name: str, text: str | None) -> bool:
+    return text is not None and choice(name, text.lower(), {"true": True, "false": False})
 
 
 def integer(name: str, text: str | None) -> int | None:
@@ -67,8 +76,9 @@ def text_of(element: Element) -> str:
     return element.text or ""
 
 
-def _parse(text: bytes, root: str, most_marks: int) -> Element:
-    if text.count(b"<") > most_marks:
+def parse(text: bytes, root: str, limit_bytes: int = SHORT_BYTES) -> Element:
+    """The root element, with every namespace taken off."""
+    if text.count(b"<") > limit_bytes // _BYTES_PER_MARK:
         raise MalformedXmlError("The XML has too many elements.")
     try:
         document: Element = fromstring(text, forbid_dtd=True)

@@ -10,17 +10,19 @@ from zigzag_common.errors import InvalidArgumentError
 from zigzag_coordinator.catalog.records import Attributes, StoredObject, UploadedPart
 from zigzag_coordinator.errors import InvalidRequestError, NotModifiedError, PreconditionFailedError
 from zigzag_coordinator.frontends import http
-from zigzag_coordinator.frontends.permissions import Action, authorize, authorize_versions, may
+from zigzag_coordinator.frontends.access import actions
+from zigzag_coordinator.frontends.access.permits import Permit
 from zigzag_coordinator.frontends.s3 import replies
 from zigzag_coordinator.frontends.s3.bodies import checksums
 from zigzag_coordinator.frontends.s3.bodies.checksums import S3Digests
 from zigzag_coordinator.frontends.s3.call import Call
 from zigzag_coordinator.frontends.s3.errors import InvalidCopyRangeError
-from zigzag_coordinator.frontends.s3.operations.attributes import parse_attributes
-from zigzag_coordinator.frontends.s3.operations.locks import parse_lock
-from zigzag_coordinator.frontends.s3.operations.multipart import part_number, upload_name
-from zigzag_coordinator.frontends.s3.operations.writes import write_guard, written_headers
-from zigzag_coordinator.objects.copies import Source
+from zigzag_coordinator.frontends.s3.operations.attributes import STORAGE_CLASS_HEADER
+from zigzag_coordinator.frontends.s3.operations.encryption import customer_key, encryption_headers
+from zigzag_coordinator.frontends.s3.operations.multipart import admit_to_upload, part_number
+from zigzag_coordinator.frontends.s3.operations.writes import NewObject, write_guard, written_headers
+from zigzag_coordinator.objects.copies import Source, Target
+from zigzag_coordinator.objects.encryption.keychain import Secrecy
 
 SOURCE_HEADER = "x-amz-copy-source"
 
@@ -28,49 +30,61 @@ _RANGE_HEADER = f"{SOURCE_HEADER}-range"
 
 
 async def copy_object(call: Call) -> Response:
-    backend, headers = call.backend, call.request.headers
+    headers = call.request.headers
+    new_tags = _replaces(headers, "tagging")
+    new, new_metadata = await NewObject.admit(call, None if new_tags else {}), _replaces(headers, "metadata")
     if _RANGE_HEADER in headers:
         raise InvalidArgumentError("Only a part can be copied from a range.")
-    source, given = await _open_source(call), parse_attributes(headers)
-    new_metadata, new_tags = _replaces(headers, "metadata"), _replaces(headers, "tagging")
+    source, at_source = await _open_source(call)
     algorithm = checksums.parse_algorithm(headers.get(checksums.ALGORITHM_HEADER))
     is_itself = (source.bucket, source.key, source.version_id) == (*call.names, None)
-    if is_itself and not (new_metadata or new_tags or algorithm):
-        raise InvalidRequestError("A copy of an object onto itself must replace its metadata, tags or checksum.")
-    if not new_tags:  # A public bucket doesn't show its objects' tags, so a copy mustn't either.
-        new_tags, given = not may(call.caller.key, Action.INSPECT, source.bucket), replace(given, tags={})
+    is_stored_anew = new.secrecy != Secrecy() or source.customer_key or STORAGE_CLASS_HEADER in headers
+    if is_itself and not (new_metadata or new_tags or algorithm or is_stored_anew):
+        raise InvalidRequestError(
+            "A copy of an object onto itself must replace its metadata, tags, checksum, storage class or encryption."
+        )
 
-    def describe(old: Attributes) -> Attributes:
-        return replace(given if new_metadata else old, tags=(given if new_tags else old).tags)
+    def describe(original: StoredObject) -> Attributes:
+        """A copy mustn't show tags that the caller can't see. Its ACL and its class are always the request's."""
+        given, old = new.attributes, original.attributes
+        keeps_tags = not new_tags and at_source.allows(actions.GET_TAGS, source.key, original)
+        tags = old.tags if keeps_tags else given.tags
+        return replace(given if new_metadata else old, tags=tags, acl=given.acl, storage_class=given.storage_class)
 
-    digests = None
-    if algorithm:
-        held = checksums.checksum_of(await backend.objects.stat(source.bucket, source.key, source.version_id))
-        digests = None if algorithm == held.algorithm else S3Digests([algorithm])
-    guard, lock = write_guard(call.request), parse_lock(headers)
-    original, stored = await backend.copies.copy(source, *call.names, describe, guard, digests, lock)
+    def new_digests(original: StoredObject) -> S3Digests:
+        return S3Digests([algorithm or checksums.checksum_of(original).algorithm])
+
+    def wants_digests(original: StoredObject) -> bool:
+        return algorithm not in (None, checksums.checksum_of(original).algorithm)
+
+    guard = write_guard(call.request)
+    target = Target(*call.names, describe, guard, new_digests, wants_digests, new.lock, new.secrecy)
+    original, stored = await call.backend.copies.copy(source, target)
     reply = _reply("CopyObjectResult", original, stored, checksums.object_fields(stored))
-    reply.headers.update(await written_headers(call, stored))
+    reply.headers.update(await written_headers(call, stored, new.secrecy.customer_key))
     return reply
 
 
 async def copy_part(call: Call) -> Response:
-    source, name = await _open_source(call), upload_name(call)
-    digests = S3Digests([(await call.backend.multipart.get(name)).algorithm])
-    original, part = await call.backend.copies.copy_part(source, name, part_number(call), digests)
-    return _reply("CopyPartResult", original, part, checksums.as_fields(part.checksum))
+    upload, key = await admit_to_upload(call)
+    source, _ = await _open_source(call)
+    digests = S3Digests([upload.algorithm])
+    original, part = await call.backend.copies.copy_part(source, upload, part_number(call), digests, key)
+    reply = _reply("CopyPartResult", original, part, checksums.as_fields(part.checksum))
+    reply.headers.update(encryption_headers(upload.envelope, key))
+    return reply
 
 
-async def _open_source(call: Call) -> Source:
+async def _open_source(call: Call) -> tuple[Source, Permit]:
     headers = call.request.headers
     bucket, key, version_id = _parse_source(headers[SOURCE_HEADER])
-    await authorize(call.backend.objects, call.caller.key, Action.READ, bucket)
-    if version_id is not None:
-        await authorize_versions(call.backend.objects, call.caller.key, bucket)
+    permit = (await Permit.of(call.backend, call.http, call.caller.key, bucket)).at_version(version_id)
+    await permit.admit(call.backend, actions.GET_OBJECT, key)
     conditions = http.parse_conditions(headers, f"{SOURCE_HEADER}-")
     span = _parse_range(headers[_RANGE_HEADER]) if _RANGE_HEADER in headers else None
 
     def choose(stored: StoredObject) -> range:
+        permit.require(actions.GET_OBJECT, key, stored)
         try:
             conditions.check_read(stored)
         except NotModifiedError:
@@ -79,7 +93,7 @@ async def _open_source(call: Call) -> Source:
             raise InvalidCopyRangeError(f"The range passes the end of the source, which has {stored.size:,} bytes.")
         return range(stored.size) if span is None else span
 
-    return Source(bucket, key, choose, version_id)
+    return Source(bucket, key, choose, version_id, customer_key(call, of_source=True)), permit
 
 
 def _parse_source(value: str) -> tuple[str, str, str | None]:

@@ -13,9 +13,9 @@ from zigzag_coordinator.errors import InvalidRequestError, NoSuchBucketError
 from zigzag_coordinator.frontends.s3 import replies
 from zigzag_coordinator.frontends.s3.bodies import documents
 from zigzag_coordinator.frontends.s3.call import Call
-from zigzag_coordinator.frontends.s3.errors import CorsRefusedError, MalformedXmlError, NoCorsRulesError
+from zigzag_coordinator.frontends.s3.errors import CorsRefusedError, MalformedXmlError, NoSettingError
 from zigzag_coordinator.frontends.s3.request import HEADER_NAME, parse_count
-from zigzag_coordinator.objects.service import ObjectService
+from zigzag_coordinator.objects.buckets import Buckets
 
 _METHODS = ("GET", "HEAD", "PUT", "POST", "DELETE")
 _RULE_FIELDS = ("ID", "AllowedOrigin", "AllowedMethod", "AllowedHeader", "ExposeHeader", "MaxAgeSeconds")
@@ -26,8 +26,8 @@ VARY = {"vary": "Origin, Access-Control-Request-Method, Access-Control-Request-H
 
 
 async def get_rules(call: Call) -> Response:
-    if not (rules := (await call.backend.objects.bucket(call.request.bucket)).settings.cors):
-        raise NoCorsRulesError("The bucket has no CORS rules.")
+    if not (rules := (await call.bucket()).settings.cors):
+        raise NoSettingError("NoSuchCORSConfiguration", "CORS rules")
     return replies.document("CORSConfiguration", {"CORSRule": list(map(_rule_fields, rules))})
 
 
@@ -43,22 +43,22 @@ async def delete_rules(call: Call) -> Response:
     return Response(status_code=204)
 
 
-async def preflight(service: ObjectService, bucket: str, request: Request) -> Response:
+async def preflight(buckets: Buckets, bucket: str, request: Request) -> Response:
     """Answer a browser's OPTIONS, which is never signed."""
     origin, method = request.headers.get("origin"), request.headers.get("access-control-request-method")
     if not (origin and method):
         raise InvalidRequestError("OPTIONS needs the headers Origin and Access-Control-Request-Method.")
     asked = ",".join(request.headers.getlist("access-control-request-headers")).lower().replace(",", " ").split()
-    if (headers := allow(await _rules(service, bucket), origin, method, asked)) is None:
+    if (headers := allow(await _rules(buckets, bucket), origin, method, asked)) is None:
         raise CorsRefusedError("None of the bucket's CORS rules allows this origin, method and headers.")
     return Response(headers=headers)
 
 
-async def reply_headers(service: ObjectService, bucket: str, request: Request) -> dict[str, str]:
+async def reply_headers(buckets: Buckets, bucket: str, request: Request) -> dict[str, str]:
     """What lets a page see the reply to any other request."""
     if not (origin := request.headers.get("origin")):
         return {}
-    return allow(await _rules(service, bucket), origin, request.method, []) or {}
+    return allow(await _rules(buckets, bucket), origin, request.method, []) or {}
 
 
 def allow(rules: Sequence[CorsRule], origin: str, method: str, asked: Sequence[str]) -> dict[str, str] | None:
@@ -90,14 +90,14 @@ def _matches(patterns: Sequence[str], text: str) -> bool:
     return False
 
 
-async def _rules(service: ObjectService, bucket: str) -> Sequence[CorsRule]:
+async def _rules(buckets: Buckets, bucket: str) -> Sequence[CorsRule]:
     with suppress(NoSuchBucketError):
-        return (await service.bucket(bucket)).settings.cors
+        return (await buckets.get(bucket)).settings.cors
     return ()
 
 
 async def _set_rules(call: Call, rules: tuple[CorsRule, ...]) -> None:
-    await call.backend.objects.configure_bucket(call.request.bucket, lambda settings: replace(settings, cors=rules))
+    await call.backend.buckets.configure(call.request.bucket, lambda settings: replace(settings, cors=rules))
 
 
 def _parse_rule(entry: Element) -> CorsRule:

@@ -16,7 +16,7 @@ from zigzag_coordinator.frontends.s3 import replies
 from zigzag_coordinator.frontends.s3.bodies import documents
 from zigzag_coordinator.frontends.s3.bodies.documents import choice, integer
 from zigzag_coordinator.frontends.s3.call import Call
-from zigzag_coordinator.frontends.s3.errors import MalformedXmlError, NoLifecycleRulesError, UnsupportedError
+from zigzag_coordinator.frontends.s3.errors import MalformedXmlError, NoSettingError, UnsupportedError
 from zigzag_coordinator.frontends.s3.replies import Fields
 from zigzag_coordinator.frontends.s3.request import parse_time
 from zigzag_coordinator.objects.compute import compute
@@ -33,7 +33,7 @@ _RULE_BYTES = 4096  # Hashing so many takes as long as parsing a rule.
 
 async def get_rules(call: Call) -> Response:
     if not (rules := await call.backend.lifecycles.rules(call.request.bucket)):
-        raise NoLifecycleRulesError("The bucket has no lifecycle rules.")
+        raise NoSettingError("NoSuchLifecycleConfiguration", "lifecycle rules")
     return replies.document("LifecycleConfiguration", {"Rule": list(map(_rule_fields, rules))})
 
 

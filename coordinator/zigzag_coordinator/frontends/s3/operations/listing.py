@@ -67,7 +67,7 @@ class Listing:
             "LastModified": replies.timestamp(stored.modified_at),
             "ETag": replies.quoted(stored.etag),
             "Size": stored.size,
-            "StorageClass": replies.STORAGE_CLASS,
+            "StorageClass": stored.attributes.storage_class,
             "Owner": owner,
         }
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from xml.etree.ElementTree import Element
 
 from starlette.datastructures import Headers
 from starlette.responses import Response
@@ -9,10 +10,11 @@ from starlette.responses import Response
 from zigzag_common.errors import InvalidArgumentError
 from zigzag_coordinator.catalog.namespace.lock_rules import require_locking
 from zigzag_coordinator.catalog.safeguards import UNLOCKED, DefaultRetention, Lock, Mode, Retention
+from zigzag_coordinator.frontends.access import actions
 from zigzag_coordinator.frontends.s3 import replies
 from zigzag_coordinator.frontends.s3.bodies import documents
 from zigzag_coordinator.frontends.s3.call import Call
-from zigzag_coordinator.frontends.s3.errors import MalformedXmlError, NoLockError, NoLockingError
+from zigzag_coordinator.frontends.s3.errors import MalformedXmlError, NoLockError, NoSettingError, UnsupportedError
 from zigzag_coordinator.frontends.s3.request import parse_time
 
 _HEADER_PREFIX = "x-amz-object-lock-"
@@ -23,8 +25,8 @@ _HOLDS = {"ON": True, "OFF": False}
 
 
 async def get_configuration(call: Call) -> Response:
-    if not (protection := (await call.backend.objects.bucket(call.request.bucket)).protection).locking:
-        raise NoLockingError("The bucket doesn't have object lock enabled.")
+    if not (protection := (await call.bucket()).protection).locking:
+        raise NoSettingError("ObjectLockConfigurationNotFoundError", "object lock")
     rule: replies.Fields | None = None
     if default := protection.default_retention:
         rule = {"DefaultRetention": {"Mode": default.mode.upper(), "Days": default.days, "Years": default.years}}
@@ -36,12 +38,12 @@ async def put_configuration(call: Call) -> Response:
     default, rule = None, documents.elements(document, ("ObjectLockEnabled", "Rule")).get("Rule")
     documents.choice("ObjectLockEnabled", document.findtext("ObjectLockEnabled"), {"Enabled": True})
     for element in () if rule is None else documents.elements(rule, ("DefaultRetention",)).values():
-        fields = documents.children(element, ("Mode", "Days", "Years"))
+        fields = documents.children(_without_event_hold(element), ("Mode", "Days", "Years"))
         if ("Days" in fields) == ("Years" in fields):
             raise MalformedXmlError("<DefaultRetention> needs either <Days> or <Years>.")
         days, years = (documents.integer(name, fields.get(name)) for name in ("Days", "Years"))
         default = DefaultRetention(documents.choice("Mode", fields.get("Mode"), _MODES), days, years)
-    await call.backend.versions.set_locking(call.request.bucket, default, call.is_admin)
+    await call.backend.versions.set_locking(call.request.bucket, default, call.may(actions.WEAKEN_LOCKING))
     return Response()
 
 
@@ -55,7 +57,7 @@ async def get_retention(call: Call) -> Response:
 async def put_retention(call: Call) -> Response:
     """An empty one removes it."""
     retention = None
-    if fields := documents.children(await call.document("Retention"), ("Mode", "RetainUntilDate")):
+    if fields := documents.children(_without_event_hold(await call.document("Retention")), ("Mode", "RetainUntilDate")):
         if "RetainUntilDate" not in fields:
             raise MalformedXmlError("<Retention> needs both a <Mode> and a <RetainUntilDate>, or neither.")
         retention = Retention.asked(
@@ -96,6 +98,14 @@ def lock_headers(lock: Lock) -> dict[str, str]:
     return headers
 
 
+def _without_event_hold(parent: Element) -> Element:
+    for element in [child for child in parent if "EventHold" in child.tag]:
+        if "".join(element.itertext()).strip() not in ("", "OFF"):
+            raise UnsupportedError("event holds; a legal hold keeps a version until it is lifted")
+        parent.remove(element)
+    return parent
+
+
 async def _lock_of(call: Call) -> Lock:
     stored = await call.backend.objects.stat(*call.names, call.request.version_id)
     require_locking(call.request.bucket, stored.protection)
@@ -104,6 +114,6 @@ async def _lock_of(call: Call) -> Lock:
 
 async def _change(call: Call, relock: Callable[[Lock], Lock]) -> Response:
     stored = await call.backend.versions.change_lock(
-        *call.names, call.request.version_id, relock, call.is_admin, call.asks_to_bypass
+        *call.names, call.request.version_id, relock, call.may(actions.WEAKEN_LOCK), call.asks_to_bypass
     )
     return Response(headers=replies.version_headers(stored.shown_version))

@@ -1,25 +1,28 @@
 """Multipart uploads."""
 
+from contextlib import suppress
 from urllib.parse import quote
 from xml.etree.ElementTree import Element
 
 from starlette.responses import Response
 
 from zigzag_coordinator.catalog.records import Checksum, Upload, UploadedPart, UploadName
-from zigzag_coordinator.errors import InvalidRequestError
+from zigzag_coordinator.errors import InvalidRequestError, NoSuchUploadError, PreconditionFailedError
+from zigzag_coordinator.frontends.access.conditions import REQUEST_TAG, tag_facts
 from zigzag_coordinator.frontends.http import client_scheme
 from zigzag_coordinator.frontends.s3 import replies
 from zigzag_coordinator.frontends.s3.bodies import checksums, documents
 from zigzag_coordinator.frontends.s3.call import Call
 from zigzag_coordinator.frontends.s3.errors import MalformedXmlError
-from zigzag_coordinator.frontends.s3.operations.attributes import parse_attributes
+from zigzag_coordinator.frontends.s3.facts import header_facts
+from zigzag_coordinator.frontends.s3.operations.encryption import customer_key, encryption_headers, parse_secrecy
 from zigzag_coordinator.frontends.s3.operations.listing import Listing
-from zigzag_coordinator.frontends.s3.operations.locks import parse_lock
-from zigzag_coordinator.frontends.s3.operations.writes import write_guard, written_headers
+from zigzag_coordinator.frontends.s3.operations.writes import NewObject, write_guard, written_headers
 from zigzag_coordinator.frontends.s3.replies import Fields
-from zigzag_coordinator.frontends.s3.request import parse_count
+from zigzag_coordinator.frontends.s3.request import parse_count, parse_time
 from zigzag_coordinator.objects.checksums import ALGORITHMS, CRC64, can_combine
 from zigzag_coordinator.objects.compute import compute
+from zigzag_coordinator.objects.encryption.keychain import open_with
 from zigzag_coordinator.objects.limits import MAX_PAGE, MAX_PARTS
 from zigzag_coordinator.objects.part_assembly import Manifest, NamedPart
 
@@ -28,29 +31,41 @@ _PART_BYTES = 200  # Roughly, in a manifest.
 
 
 async def create_upload(call: Call) -> Response:
-    headers = call.request.headers
+    headers, new = call.request.headers, await NewObject.admit(call)
     algorithm = checksums.parse_algorithm(headers.get(checksums.ALGORITHM_HEADER))
     composite = _is_composite(algorithm, checksums.parse_type(headers.get(checksums.TYPE_HEADER)))
-    attributes, lock = parse_attributes(headers), parse_lock(headers)
-    upload = await call.backend.multipart.create(*call.names, attributes, algorithm, composite, lock)
+    upload = await call.backend.multipart.create(
+        *call.names,
+        attributes=new.attributes,
+        algorithm=algorithm,
+        composite=composite,
+        lock=new.lock,
+        secrecy=new.secrecy,
+        facts=header_facts(call.request) | tag_facts(REQUEST_TAG, new.attributes.tags),
+    )
     chosen = (
         {checksums.ALGORITHM_HEADER: algorithm, checksums.TYPE_HEADER: checksums.type_name(composite)}
         if algorithm
         else {}
     )
+    chosen |= encryption_headers(upload.envelope, new.secrecy.customer_key)
     return replies.document("InitiateMultipartUploadResult", _name_fields(upload.name), headers=chosen)
 
 
 async def put_part(call: Call) -> Response:
-    multipart, name, number = call.backend.multipart, upload_name(call), part_number(call)
-    payload = call.data(keep=(await multipart.get(name)).algorithm)
-    part = await multipart.put_part(name, number, payload.pieces, payload.size, payload.digests)
+    number, (upload, key) = part_number(call), await admit_to_upload(call)
+    payload = call.data(keep=upload.algorithm)
+    part = await call.backend.multipart.put_part(upload, number, payload.pieces, payload.size, payload.digests, key)
     shown = checksums.as_headers(part.checksum) | checksums.as_headers(payload.digests.claim)
-    return Response(headers={"etag": replies.quoted(part.etag), **shown})
+    return Response(headers={"etag": replies.quoted(part.etag), **shown, **encryption_headers(upload.envelope, key)})
 
 
 async def complete_upload(call: Call) -> Response:
-    request = call.request
+    request, key = call.request, customer_key(call)
+    with suppress(NoSuchUploadError):  # If it has been completed, this only repeats the answer.
+        upload, _ = await admit_to_upload(call)
+        if key:
+            open_with(upload.envelope, key)
     entries = (await call.document("CompleteMultipartUpload", documents.LONG_BYTES, claims=False)).findall("Part")
     if not 1 <= len(entries) <= MAX_PARTS:
         raise MalformedXmlError(f"<CompleteMultipartUpload> must name from 1 to {MAX_PARTS:,} parts.")
@@ -64,10 +79,14 @@ async def complete_upload(call: Call) -> Response:
     location = f"{client_scheme(call.http)}://{request.headers.get('host', '')}{quote(request.path)}"
     fields = {"Location": location, "Bucket": request.bucket, "Key": request.key, "ETag": replies.quoted(stored.etag)}
     fields |= checksums.object_fields(stored)
-    return replies.document("CompleteMultipartUploadResult", fields, headers=await written_headers(call, stored))
+    return replies.document("CompleteMultipartUploadResult", fields, headers=await written_headers(call, stored, key))
 
 
 async def abort_upload(call: Call) -> Response:
+    if (begun := call.request.headers.get("x-amz-if-match-initiated-time")) is not None:
+        upload = await call.backend.multipart.get(upload_name(call))
+        if int(parse_time(begun)) != int(upload.created_at):
+            raise PreconditionFailedError(f"The upload was begun at {replies.timestamp(upload.created_at)}.")
     await call.backend.multipart.abort(upload_name(call))
     return Response(status_code=204)
 
@@ -122,12 +141,27 @@ async def list_uploads(call: Call) -> Response:
     )
 
 
+async def admit_to_upload(call: Call) -> tuple[Upload, bytes | None]:
+    """With the client's key. A policy sees the headers that began the upload, since its parts don't repeat them."""
+    upload = await call.backend.multipart.get(upload_name(call))
+    begun = {name: upload.facts.get(name, []) for name in {*upload.facts, *call.permit.facts} if _is_of_object(name)}
+    call.permit.knowing(begun).require(call.action, call.request.key)
+    secrecy = parse_secrecy(call)
+    if secrecy.with_master_key and not upload.envelope:
+        raise InvalidRequestError("The upload wasn't begun with encryption, so no part of it can have that.")
+    return upload, secrecy.customer_key
+
+
 def upload_name(call: Call) -> UploadName:
     return UploadName(*call.names, call.request.query["uploadId"])
 
 
 def part_number(call: Call) -> int:
     return parse_count("partNumber", call.request.query.get("partNumber", ""))
+
+
+def _is_of_object(fact: str) -> bool:
+    return fact.startswith(("s3:x-amz-", "s3:requestobjecttag")) and fact != "s3:x-amz-copy-source"
 
 
 def _is_composite(algorithm: str | None, asked: bool | None) -> bool:
@@ -161,7 +195,7 @@ def _upload_fields(upload: Upload) -> Fields:
     return {
         "Initiator": replies.OWNER,
         "Owner": replies.OWNER,
-        "StorageClass": replies.STORAGE_CLASS,
+        "StorageClass": upload.attributes.storage_class,
         "ChecksumAlgorithm": upload.algorithm,
         "ChecksumType": upload.algorithm and checksums.type_name(upload.composite),
     }

@@ -10,16 +10,17 @@ from zigzag_common.errors import InvalidArgumentError
 from zigzag_coordinator.catalog.records import Part, StoredObject
 from zigzag_coordinator.errors import InvalidPartError, InvalidRequestError
 from zigzag_coordinator.frontends import http
-from zigzag_coordinator.frontends.permissions import Action, may
 from zigzag_coordinator.frontends.s3 import replies
 from zigzag_coordinator.frontends.s3.bodies import checksums
 from zigzag_coordinator.frontends.s3.call import Call
 from zigzag_coordinator.frontends.s3.operations.attributes import CONTENT_HEADERS, attribute_headers
+from zigzag_coordinator.frontends.s3.operations.encryption import encryption_headers, key_to_read
 from zigzag_coordinator.frontends.s3.operations.lifecycle import expiration_headers
 from zigzag_coordinator.frontends.s3.operations.locks import lock_headers
 from zigzag_coordinator.frontends.s3.replies import Fields
 from zigzag_coordinator.frontends.s3.request import as_header, parse_count
 from zigzag_coordinator.objects.conditions import require_same_bytes
+from zigzag_coordinator.objects.encryption.keychain import open_with
 from zigzag_coordinator.objects.limits import MAX_PAGE, check_part_number
 
 _OVERRIDES = {f"response-{name}": name for name in ("content-type", *CONTENT_HEADERS)}
@@ -27,11 +28,12 @@ _OVERRIDES = {f"response-{name}": name for name in ("content-type", *CONTENT_HEA
 
 @dataclass(frozen=True, slots=True)
 class _Read:
+    call: Call
+    customer_key: bytes | None
     asked: http.ReadRequest
     overrides: dict[str, str]
     presigned: bool
     wants_checksum: bool
-    sees_lock: bool
     part: tuple[StoredObject, Part] | None
 
     @classmethod
@@ -48,10 +50,10 @@ class _Read:
         part = await _find_part(call) if "partNumber" in query else None
         presigned = call.caller.key is not None and not call.request.sent_headers.get("authorization")
         wants_checksum = headers.get(checksums.MODE_HEADER, "").upper() == "ENABLED"
-        sees_lock = may(call.caller.key, Action.INSPECT, call.request.bucket)
-        return cls(asked, overrides, presigned, wants_checksum, sees_lock, part)
+        return cls(call, key_to_read(call), asked, overrides, presigned, wants_checksum, part)
 
     def choose(self, stored: StoredObject) -> range:
+        open_with(self.call.checked(stored).envelope, self.customer_key)
         with http.renewing(stored, self._caching(stored)):
             span = self.asked.choose(stored)
         if self.part is None:
@@ -63,8 +65,8 @@ class _Read:
         partial = bool(span) if self.part else self.asked.is_partial(stored)
         headers = http.object_headers(stored, span, partial) | attribute_headers(stored.attributes) | self.overrides
         headers |= self._caching(stored) | replies.version_headers(stored.shown_version)
-        if self.sees_lock:
-            headers |= lock_headers(stored.lock)
+        headers |= encryption_headers(stored.envelope, self.customer_key)
+        headers |= lock_headers(self.call.permit.visible_lock(stored))
         if self.part and stored.part_count:
             headers["x-amz-mp-parts-count"] = str(stored.part_count)
         if self.wants_checksum and self.part and (checksum := self.part[1].checksum):
@@ -82,7 +84,7 @@ class _Read:
 
 async def get_object(call: Call) -> Response:
     read = await _Read.parse(call)
-    download = await call.backend.objects.get(*call.names, read.choose, call.request.version_id)
+    download = await call.backend.objects.get(*call.names, read.choose, call.request.version_id, read.customer_key)
     status, headers = read.reply(download.stored, download.span)
     try:
         headers |= await expiration_headers(call, download.stored)
@@ -104,12 +106,13 @@ async def get_attributes(call: Call) -> Response:
     after, limit = request.header_count("x-amz-part-number-marker") or 0, request.header_count("x-amz-max-parts")
     limit = MAX_PAGE if limit is None else min(limit, MAX_PAGE)
     stored, parts = await call.backend.objects.parts(*call.names, after, limit, request.version_id)
+    open_with(call.checked(stored).envelope, key_to_read(call))
     http.parse_conditions(request.headers).check_read(stored)
     known: Fields = {
         "ETag": stored.etag,
         "Checksum": checksums.object_fields(stored),
         "ObjectParts": _part_fields(stored.part_count, parts, after, limit) if stored.part_count else None,
-        "StorageClass": replies.STORAGE_CLASS,
+        "StorageClass": stored.attributes.storage_class,
         "ObjectSize": stored.size,
     }
     wanted = {name.strip() for name in ",".join(request.headers.getlist("x-amz-object-attributes")).split(",")}

@@ -3,25 +3,31 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from urllib.parse import parse_qsl
+from xml.etree.ElementTree import Element
 
 from starlette.responses import Response
 
 from zigzag_coordinator.errors import InvalidTagError
+from zigzag_coordinator.frontends.access.conditions import REQUEST_TAG, tag_facts
 from zigzag_coordinator.frontends.http import from_header
 from zigzag_coordinator.frontends.s3 import replies
 from zigzag_coordinator.frontends.s3.bodies import documents
 from zigzag_coordinator.frontends.s3.call import Call
-from zigzag_coordinator.frontends.s3.errors import MalformedXmlError, NoTagsError
-from zigzag_coordinator.objects.limits import MAX_BUCKET_TAGS, check_tags
+from zigzag_coordinator.frontends.s3.errors import MalformedXmlError, NoSettingError
+from zigzag_coordinator.objects.limits import MAX_BUCKET_TAGS, MAX_OBJECT_TAGS, check_tags
 
 
 async def get_object_tags(call: Call) -> Response:
-    stored = await call.backend.objects.stat(*call.names, call.request.version_id)
+    stored = await call.stat()
     return _reply(stored.attributes.tags, replies.version_headers(stored.shown_version))
 
 
 async def put_object_tags(call: Call) -> Response:
-    return await _set_object_tags(call, await _read_tags(call), 200)
+    tags = parse_tagging(await call.document("Tagging"))
+    call = replace(call, permit=call.permit.knowing(tag_facts(REQUEST_TAG, tags)))
+    await call.permit.admit(call.backend, call.action, call.request.key)
+    check_tags(tags, MAX_OBJECT_TAGS)
+    return await _set_object_tags(call, tags, 200)
 
 
 async def delete_object_tags(call: Call) -> Response:
@@ -29,18 +35,29 @@ async def delete_object_tags(call: Call) -> Response:
 
 
 async def get_bucket_tags(call: Call) -> Response:
-    if not (tags := (await call.backend.objects.bucket(call.request.bucket)).settings.tags):
-        raise NoTagsError("The bucket has no tags.")
+    if not (tags := (await call.bucket()).settings.tags):
+        raise NoSettingError("NoSuchTagSet", "tags")
     return _reply(tags)
 
 
 async def put_bucket_tags(call: Call) -> Response:
-    check_tags(tags := await _read_tags(call), MAX_BUCKET_TAGS)
+    check_tags(tags := parse_tagging(await call.document("Tagging")), MAX_BUCKET_TAGS)
     return await _set_bucket_tags(call, tags)
 
 
 async def delete_bucket_tags(call: Call) -> Response:
     return await _set_bucket_tags(call, {})
+
+
+def parse_tagging(document: Element) -> dict[str, str]:
+    if (tag_set := document.find("TagSet")) is None:
+        raise MalformedXmlError("<Tagging> needs a <TagSet>.")
+    return parse_tags(tag_set)
+
+
+def parse_tags(tag_set: Element) -> dict[str, str]:
+    tags = [documents.children(tag, ("Key", "Value")) for tag in tag_set]
+    return _unique([(tag.get("Key", ""), tag.get("Value", "")) for tag in tags])
 
 
 def parse_tagging_header(value: str) -> dict[str, str]:
@@ -51,20 +68,15 @@ def parse_tagging_header(value: str) -> dict[str, str]:
 
 
 async def _set_object_tags(call: Call, tags: dict[str, str], status: int) -> Response:
-    stored = await call.backend.objects.set_tags(*call.names, tags, call.request.version_id)
+    stored = await call.backend.objects.describe(
+        *call.names, lambda old: replace(call.checked(old).attributes, tags=tags), call.request.version_id
+    )
     return Response(None, status, replies.version_headers(stored.shown_version))
 
 
 async def _set_bucket_tags(call: Call, tags: dict[str, str]) -> Response:
-    await call.backend.objects.configure_bucket(call.request.bucket, lambda settings: replace(settings, tags=tags))
+    await call.backend.buckets.configure(call.request.bucket, lambda settings: replace(settings, tags=tags))
     return Response(status_code=204)
-
-
-async def _read_tags(call: Call) -> dict[str, str]:
-    if (tag_set := (await call.document("Tagging")).find("TagSet")) is None:
-        raise MalformedXmlError("<Tagging> needs a <TagSet>.")
-    tags = [documents.children(tag, ("Key", "Value")) for tag in tag_set]
-    return _unique([(tag.get("Key", ""), tag.get("Value", "")) for tag in tags])
 
 
 def _unique(pairs: Sequence[tuple[str, str]]) -> dict[str, str]:

@@ -17,7 +17,7 @@ _STATES: Mapping[str, Versioning] = {"Enabled": "enabled", "Suspended": "suspend
 
 
 async def get_state(call: Call) -> Response:
-    versioning = (await call.backend.objects.bucket(call.request.bucket)).protection.versioning
+    versioning = (await call.bucket()).protection.versioning
     return replies.document("VersioningConfiguration", {"Status": versioning and versioning.title()})
 
 
@@ -51,7 +51,12 @@ async def list_versions(call: Call) -> Response:
         if not isinstance(version, StoredObject):
             return "DeleteMarker", fields
         etag = replies.quoted(version.etag)
-        return "Version", {**fields, "ETag": etag, "Size": version.size, "StorageClass": replies.STORAGE_CLASS}
+        return "Version", {
+            **fields,
+            "ETag": etag,
+            "Size": version.size,
+            "StorageClass": version.attributes.storage_class,
+        }
 
     return replies.document(
         "ListVersionsResult",

@@ -1,0 +1,1 @@
+"""Overwriting part of an object, and appending to it."""
