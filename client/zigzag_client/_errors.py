@@ -46,8 +46,16 @@ class InvalidRequestError(ZigzagError):
     """A name, a key or another argument is malformed or past a limit."""
 
 
+class MalformedPolicyError(InvalidRequestError):
+    """The policy has something that the store doesn't evaluate. The bucket keeps the one that it had."""
+
+
 class UnauthorizedError(ZigzagError):
     """The access key or the secret key is wrong."""
+
+
+class KeyExpiredError(UnauthorizedError):
+    """The key's time is up."""
 
 
 class AccessDeniedError(ZigzagError):
@@ -56,6 +64,10 @@ class AccessDeniedError(ZigzagError):
 
 class ObjectLockedError(AccessDeniedError):
     """The version's retention or legal hold forbids this."""
+
+
+class QuotaExceededError(AccessDeniedError):
+    """The write would take the bucket past its quota."""
 
 
 class NotFoundError(ZigzagError):
@@ -98,9 +110,17 @@ class UnavailableError(ZigzagError):
     """The same call may succeed once nodes come back or the load drops."""
 
 
+class MasterKeyUnavailableError(UnavailableError):
+    """The coordinator lacks the master key, and will until someone puts its file back."""
+
+
 class InsufficientStorageError(ZigzagError):
     """The cluster is full."""
 
 
 class ServerError(ZigzagError):
     """The coordinator failed in a way it didn't foresee. Its log has the cause, under `request_id`."""
+
+
+class DecryptionError(ServerError):
+    """The object's stored bytes aren't those that were encrypted."""

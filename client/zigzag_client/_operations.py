@@ -6,20 +6,23 @@ its driver, never on asyncio itself.
 
 from collections.abc import Mapping, Sequence
 from contextlib import AsyncExitStack
+from datetime import datetime
 from typing import Literal
 
 from zigzag_client import _wire as wire
 from zigzag_client._download import AsyncReader, Download
 from zigzag_client._drivers import File
-from zigzag_client._errors import NotFoundError, OutcomeUnknownError, UnavailableError
+from zigzag_client._errors import NotFoundError, OutcomeUnknownError, ProtocolError, UnavailableError
 from zigzag_client._files import AtomicFile
 from zigzag_client._listing import Pager
 from zigzag_client._pieces import PIECE_SIZE_BYTES, Progress
 from zigzag_client._protection import ProtectionOperations
+from zigzag_client._security import SecurityOperations
 from zigzag_client._session import Call
 from zigzag_client._settings import StrPath
 from zigzag_client._upload import Source, Upload, from_file, prepare_upload
 from zigzag_client.models import (
+    ENCRYPTION_HEADER,
     Bucket,
     BucketChange,
     BucketList,
@@ -45,7 +48,7 @@ from zigzag_client.models import (
 _PASS_POLL_S = 0.25
 
 
-class Operations(ProtectionOperations):
+class Operations(ProtectionOperations, SecurityOperations):
     async def create_bucket(self, bucket: str) -> Bucket:
         """Make the bucket, unless it is there already."""
         return await self._json(Bucket, Call("PUT", wire.bucket_path(bucket)))
@@ -78,10 +81,12 @@ class Operations(ProtectionOperations):
         if_match: str | None = None,
         if_none_match: str | None = None,
         progress: Progress | None = None,
+        encrypt: bool = False,
     ) -> ObjectInfo:
         """Store bytes, the rest of a binary file, or an iterable of bytes. Returns once it is on stable storage."""
         path = wire.object_path(bucket, key)
         headers = wire.description_headers(content_type, metadata) | wire.condition_headers(if_match, if_none_match)
+        headers |= wire.encryption_headers(encrypt)
         return await self._put(key, path, headers, await prepare_upload(self._session.driver, data, progress))
 
     async def put_file(
@@ -95,10 +100,12 @@ class Operations(ProtectionOperations):
         if_match: str | None = None,
         if_none_match: str | None = None,
         progress: Progress | None = None,
+        encrypt: bool = False,
     ) -> ObjectInfo:
         """Store the file at `path`."""
         target = wire.object_path(bucket, key)
         headers = wire.description_headers(content_type, metadata) | wire.condition_headers(if_match, if_none_match)
+        headers |= wire.encryption_headers(encrypt)
         driver, opened = self._session.driver, AsyncExitStack()
 
         async def open_file() -> File:
@@ -221,10 +228,21 @@ class Operations(ProtectionOperations):
         return await self._json(Layout, Call("GET", wire.object_path(bucket, key, "layout") + query))
 
     async def create_key(
-        self, permission: Permission, *, buckets: Sequence[str] | None = None, name: str = ""
+        self,
+        permission: Permission,
+        *,
+        buckets: Sequence[str] | None = None,
+        name: str = "",
+        prefix: str = "",
+        expires: datetime | None = None,
     ) -> NewKey:
         """Make a key, for these buckets or for all. Its secret can't be had again."""
-        body = wire.json_body(KeyRequest, permission=permission, buckets=buckets, name=name)
+        limits: dict[str, object] = {}  # Only those that are given, since an older coordinator refuses their names.
+        if prefix != "":
+            limits["prefix"] = prefix
+        if expires is not None:
+            limits["expires"] = expires
+        body = wire.json_body(KeyRequest, permission=permission, buckets=buckets, name=name, **limits)
         return await self._json(NewKey, await self._json_call("POST", "/v1/keys", body))
 
     async def keys(self) -> list[KeyInfo]:
@@ -308,6 +326,11 @@ class Operations(ProtectionOperations):
     async def _put(self, key: str, target: str, headers: Mapping[str, str], upload: Upload) -> ObjectInfo:
         with upload:
             stored = await self._json(ObjectInfo, Call("PUT", target, headers, upload))
+        if ENCRYPTION_HEADER in headers and stored.encryption is None:
+            raise ProtocolError(
+                f"{key!r} was stored, but NOT encrypted: the coordinator is too old for that, or a proxy dropped "
+                f"{ENCRYPTION_HEADER}. Delete the object if it must not stay so."
+            )
         upload.verify(key, stored.crc64nvme, stored.size)
         return stored
 

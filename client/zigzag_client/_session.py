@@ -16,6 +16,7 @@ from zigzag_client._drivers import Driver, Reply, RequestBody
 from zigzag_client._errors import (
     ChecksumError,
     InvalidRequestError,
+    MasterKeyUnavailableError,
     OutcomeUnknownError,
     TransportError,
     UnavailableError,
@@ -37,6 +38,7 @@ class Call:
     headers: Mapping[str, str] = field(default_factory=dict)
     body: Upload | None = None
     repeatable: bool = True  # Whether carrying it out twice is harmless.
+    patience_s: float = 0.0  # How long its reply may take, if that is more than the client's timeout.
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,7 @@ class Attempts:
 
     def reset(self) -> None:
         self._failures = 0
+        self._pause_may_help = False
         self._most_telling: Failure | None = None
 
     async def move_on(self, failure: Failure) -> None:
@@ -85,7 +88,9 @@ class Attempts:
         endpoints = self._settings.endpoints
         self._failures += 1
         rounds_failed, tried_this_round = divmod(self._failures, len(endpoints))
-        if rounds_failed > self._settings.retries:
+        # Another coordinator may have the master key, but only a person can give it to one that lacks it.
+        self._pause_may_help |= not isinstance(failure.error, MasterKeyUnavailableError)
+        if rounds_failed > (self._settings.retries if self._pause_may_help else 0):
             raise self._most_telling.error
         if tried_this_round == 0:
             await self._driver.sleep(pause_s(rounds_failed, self._most_telling.retry_after_s))
@@ -162,12 +167,14 @@ class Session:
             **call.headers,
             **(call.body.headers if call.body else {}),
         }
+        timeouts = self._settings.timeout.as_dict()
+        timeouts["read"] = max(timeouts["read"] or 0, call.patience_s)
         return httpx.Request(
             call.method,
             url,
             headers=httpx.Headers(headers, encoding="utf-8"),
             stream=RequestBody(call.body.next_piece) if call.body else None,
-            extensions={"timeout": self._settings.timeout.as_dict()},
+            extensions={"timeout": timeouts},
         )
 
 

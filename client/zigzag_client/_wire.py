@@ -12,6 +12,7 @@ from pydantic import BaseModel, ValidationError
 from zigzag_client import _errors as errors
 from zigzag_client.models import (
     CHECKSUM_HEADER,
+    ENCRYPTION_HEADER,
     LEGAL_HOLD_HEADER,
     METADATA_HEADER_PREFIX,
     REQUEST_ID_HEADER,
@@ -37,6 +38,11 @@ _ERRORS_BY_CODE: dict[str | None, type[errors.ZigzagError]] = {
     "NoSuchVersion": errors.NoSuchVersionError,
     "DeleteMarker": errors.NoSuchVersionError,
     "ObjectLocked": errors.ObjectLockedError,
+    "MalformedPolicy": errors.MalformedPolicyError,
+    "KeyExpired": errors.KeyExpiredError,
+    "QuotaExceeded": errors.QuotaExceededError,
+    "MasterKeyUnavailable": errors.MasterKeyUnavailableError,
+    "DecryptionFailed": errors.DecryptionError,
 }
 _ERRORS_BY_STATUS: dict[int, type[errors.ZigzagError]] = {
     304: errors.NotModifiedError,
@@ -127,6 +133,10 @@ def description_headers(content_type: str | None, metadata: Mapping[str, str] | 
     return headers
 
 
+def encryption_headers(encrypt: bool) -> dict[str, str]:
+    return {ENCRYPTION_HEADER: "master-key"} if encrypt else {}
+
+
 def _header_value(subject: str, value: str) -> str:
     if _UNSENDABLE_IN_HEADER.search(value):
         raise errors.InvalidRequestError(f"{subject} must be UTF-8 with no control characters or spaces at its ends.")
@@ -187,6 +197,7 @@ def parse_object_headers(key: str, status: int, headers: httpx.Headers) -> tuple
             version_id=headers.get(VERSION_HEADER),
             retention=Retention.model_validate({"mode": mode, "until": until}) if mode else None,
             legal_hold=LEGAL_HOLD_HEADER in headers,
+            encryption=headers.get(ENCRYPTION_HEADER),
         )
     except (KeyError, ValueError) as error:
         raise errors.ProtocolError(f"The reply for {key!r} has a missing or malformed header: {error}.") from error
