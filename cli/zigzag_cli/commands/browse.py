@@ -12,6 +12,8 @@ from zigzag_cli.terminal.messages import CommandError, format_size, printable
 from zigzag_cli.terminal.output import format_time, json_array, print_json, print_table
 from zigzag_client import Bucket, Layout, NoSuchBucketError, NoSuchKeyError, NoSuchVersionError, ObjectInfo, Prefix
 
+_ENCRYPTION = {"master-key": "with the master key", "customer-key": "with a client's own key, so only S3 can read it"}
+
 
 class _ObjectWithLayout(ObjectInfo):
     layout: Layout
@@ -42,7 +44,9 @@ def ls(
 
 def _line(entry: Bucket | ObjectInfo | Prefix) -> str:
     if isinstance(entry, Bucket):
-        return f"{format_time(entry.created)}  {entry.name}{'  (public)' if entry.public else ''}"
+        marks = ["public"] if entry.public else ["open"] if entry.open else []
+        marks += ["encrypted"] if entry.encrypted else []
+        return f"{format_time(entry.created)}  {entry.name}" + (f"  ({', '.join(marks)})" if marks else "")
     if isinstance(entry, Prefix):
         return f"{'':19}  {'folder':>10}  {entry.key}"
     return f"{format_time(entry.modified)}  {format_size(entry.size):>10}  {entry.key}"
@@ -84,6 +88,7 @@ def _print_object(info: ObjectInfo) -> None:
         ("ETag", info.etag),
         ("CRC-64/NVME", info.crc64nvme),
         *((name, value) for name, value in [("Version", info.version_id), ("Lock", describe_lock(info))] if value),
+        *([("Encrypted", _ENCRYPTION[info.encryption])] if info.encryption else []),
         *(("Metadata", f"{name}={value}") for name, value in sorted(info.metadata.items())),
     ]
     print_table(rows, "<<")

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from zigzag_cli.store_access.connection import DirOption, connect
+from zigzag_cli.terminal.messages import complain
 
 BucketArgument = Annotated[str, typer.Argument(help="The bucket's name.")]
 
@@ -34,4 +35,7 @@ def public(
 ) -> None:
     """Let anyone read and list a bucket's objects without a key, or stop that."""
     with connect(directory) as client:
-        client.set_public(bucket.removesuffix("/"), state is Switch.ON)
+        found = client.set_public(bucket.removesuffix("/"), state is Switch.ON)
+    if state is Switch.OFF and found.open:
+        cause = f"its policy or its ACL. See `zigzag policy get {found.name}`" if found.has_policy else "its ACL"
+        complain(f"'{found.name}' is still open to the public, through {cause}.")

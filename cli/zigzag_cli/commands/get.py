@@ -3,6 +3,7 @@
 import asyncio
 import sys
 from collections.abc import AsyncIterator
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -15,7 +16,7 @@ from zigzag_cli.store_access.local_files import SavedNames, check_name, make_roo
 from zigzag_cli.store_access.remote_paths import Remote
 from zigzag_cli.terminal.interrupts import stop_signals_interrupt
 from zigzag_cli.terminal.messages import CommandError
-from zigzag_client import AsyncClient, Client, NoSuchKeyError, Progress
+from zigzag_client import AccessDeniedError, AsyncClient, Client, NoSuchKeyError, Progress
 
 
 def get(
@@ -49,6 +50,10 @@ def _is_object(client: Client, remote: Remote) -> bool:
         client.stat(remote.bucket, remote.key)
     except NoSuchKeyError:
         return False
+    except AccessDeniedError:
+        # A key that is held to `a/` may not ask about `a`. If that is no folder, a GET will say why it is refused.
+        with suppress(AccessDeniedError):
+            return not client.list_page(remote.bucket, remote.folder_prefix, limit=1).objects
     return True
 
 

@@ -2,6 +2,7 @@
 
 import json
 import shlex
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated
 
@@ -11,6 +12,7 @@ from zigzag_cli.store_access.connection import DirOption, JsonOption, connect
 from zigzag_cli.terminal.messages import CommandError
 from zigzag_cli.terminal.options import load, variable
 from zigzag_cli.terminal.output import format_time, json_array, print_json, print_table
+from zigzag_cli.terminal.typed_times import parse_deadline
 from zigzag_client import KeyInfo
 from zigzag_client.models import Permission
 from zigzag_common.errors import ServiceError
@@ -25,15 +27,20 @@ def create(
     read_only: Annotated[bool, typer.Option("--read-only", help="It may not write or delete.")] = False,
     admin: Annotated[bool, typer.Option("--admin", help="It may also manage the cluster and its keys.")] = False,
     buckets: Annotated[list[str] | None, typer.Option("--bucket", help="Only this bucket. May be repeated.")] = None,
+    prefix: Annotated[str | None, typer.Option(help="Only the objects whose keys begin with this.")] = None,
+    expires: Annotated[str | None, typer.Option(help="When it stops working: in 30d or 12h, or at a time.")] = None,
     as_json: JsonOption = False,
     directory: DirOption = None,
 ) -> None:
     """Make a key that reads and writes every bucket, and print it as shell `export` lines, only this once."""
-    if admin and (read_only or buckets):
-        raise typer.BadParameter("--admin doesn't go with --read-only or --bucket.")
+    if admin and (read_only or buckets or prefix):
+        raise typer.BadParameter("--admin doesn't go with --read-only, --bucket or --prefix.")
+    if prefix == "":  # A script's unset variable must not make a key to everything.
+        raise typer.BadParameter("--prefix can't be empty. Leave it out for a key to whole buckets.")
+    end = None if expires is None else parse_deadline("--expires", expires)
     permission: Permission = "admin" if admin else "read" if read_only else "write"
     with connect(directory) as client:
-        key = client.create_key(permission, buckets=buckets or None, name=name)
+        key = client.create_key(permission, buckets=buckets or None, name=name, prefix=prefix or "", expires=end)
     if as_json:
         print_json(key)
     else:
@@ -46,7 +53,8 @@ def ls(as_json: JsonOption = False, directory: DirOption = None) -> None:
     with connect(directory) as client:
         keys = client.keys()
     if not as_json:
-        print_table([("ACCESS KEY", "PERMISSION", "BUCKETS", "CREATED", "NAME"), *map(_row, keys)], "<<<<<")
+        titles = "ACCESS KEY", "PERMISSION", "BUCKETS", "CREATED", "EXPIRES", "PREFIX", "NAME"
+        print_table([titles, *map(_row, keys)], "<<<<<<<")
         return
     with json_array() as append:
         for key in keys:
@@ -86,7 +94,14 @@ def root(
 
 
 def _row(key: KeyInfo) -> tuple[str, ...]:
-    return key.access_key, key.permission, ",".join(key.buckets or ["*"]), format_time(key.created), key.name
+    buckets, created = ",".join(key.buckets or ["*"]), format_time(key.created)
+    return key.access_key, key.permission, buckets, created, _expiry(key), key.prefix or "-", key.name
+
+
+def _expiry(key: KeyInfo) -> str:
+    if key.expires is None:
+        return "never"
+    return format_time(key.expires) + (" (expired)" if key.expires <= datetime.now(UTC) else "")
 
 
 def _print_exports(halves: dict[str, str]) -> None:

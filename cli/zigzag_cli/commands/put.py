@@ -20,7 +20,18 @@ from zigzag_cli.store_access.local_files import OnSkip, walk_files
 from zigzag_cli.store_access.remote_paths import Remote
 from zigzag_cli.terminal.messages import CommandError
 from zigzag_cli.terminal.output import json_array
-from zigzag_client import AsyncClient, Client, NoSuchBucketError, ObjectInfo, Progress, UnavailableError
+from zigzag_client import (
+    AccessDeniedError,
+    AsyncClient,
+    Client,
+    NoSuchBucketError,
+    ObjectInfo,
+    Progress,
+    ProtocolError,
+    QuotaExceededError,
+    UnavailableError,
+    ZigzagError,
+)
 
 
 @dataclass(frozen=True)
@@ -28,6 +39,7 @@ class _Upload:
     destination: Remote
     content_type: str | None
     metadata: dict[str, str]
+    encrypt: bool
     batch: Batch
     on_stored: Callable[[ObjectInfo], None]
 
@@ -41,10 +53,11 @@ class _Upload:
                 content_type=self.content_type,
                 metadata=self.metadata,
                 progress=progress,
+                encrypt=self.encrypt,
             )
         self.on_stored(stored)
 
-    async def files(self, sources: list[Path], concurrency: int, client: AsyncClient) -> None:
+    async def files(self, sources: list[Path], concurrency: int, may_list: bool, client: AsyncClient) -> None:
         async def put_file(path: Path, key: str, progress: Progress) -> None:
             stored = await client.put_file(
                 self.destination.bucket,
@@ -53,6 +66,7 @@ class _Upload:
                 content_type=self.content_type or _guess_content_type(path),
                 metadata=self.metadata,
                 progress=progress,
+                encrypt=self.encrypt,
             )
             self.on_stored(stored)
 
@@ -65,7 +79,12 @@ class _Upload:
                 path, key = named
                 yield Job(str(path), partial(put_file, path, key))
 
-        await self.batch.run(jobs(), concurrency, also_fatal=(UnavailableError,))
+        fatal: tuple[type[ZigzagError], ...] = (UnavailableError, QuotaExceededError)
+        if self.encrypt:  # A coordinator that ignores the request must not get the other files.
+            fatal += (ProtocolError,)
+        if not may_list:  # Then the key is most likely for another place.
+            fatal += (AccessDeniedError,)
+        await self.batch.run(jobs(), concurrency, also_fatal=fatal)
 
     def _files_and_keys(self, sources: list[Path], on_skip: OnSkip) -> Iterator[tuple[Path, str]]:
         prefix, is_alone = self.destination.folder_prefix, len(sources) == 1
@@ -86,6 +105,7 @@ def put(
     make_bucket: Annotated[bool, typer.Option("--make-bucket", help="Make the bucket if it isn't there.")] = False,
     content_type: Annotated[str | None, typer.Option(help="By default, guessed from each file's name.")] = None,
     meta: Annotated[list[str] | None, typer.Option(metavar="NAME=VALUE", help="User metadata; repeatable.")] = None,
+    encrypt: Annotated[bool, typer.Option("--encrypt", help="Encrypt it, even if the bucket doesn't.")] = False,
     jobs: JobsOption = DEFAULT_JOBS,
     as_json: JsonOption = False,
     directory: DirOption = None,
@@ -94,13 +114,13 @@ def put(
     remote, metadata = Remote.parse(destination), _parse_metadata(meta or [])
     _check_sources(sources, remote)
     with connect(directory) as client:
-        _ensure_bucket(client, remote.bucket, make_bucket)
+        may_list = _ensure_bucket(client, remote, make_bucket)
         with json_array() if as_json else nullcontext(lambda _: None) as on_stored, Batch("Stored") as batch:
-            upload = _Upload(remote, content_type, metadata, batch, on_stored)
+            upload = _Upload(remote, content_type, metadata, encrypt, batch, on_stored)
             if sources == ["-"]:
                 upload.standard_input(client)  # On this thread, where Ctrl-C can interrupt the read.
             else:
-                run_connected(directory, partial(upload.files, [Path(source) for source in sources], jobs))
+                run_connected(directory, partial(upload.files, [Path(source) for source in sources], jobs, may_list))
     batch.finish(quiet=as_json)
 
 
@@ -116,15 +136,21 @@ def _check_sources(sources: list[str], destination: Remote) -> None:
             raise CommandError(f"{other} and {source} have the same name, so one would overwrite the other.")
 
 
-def _ensure_bucket(client: Client, bucket: str, make: bool) -> None:
-    """Fail before any upload: a refusal that comes later would arrive only after the whole body was sent."""
+def _ensure_bucket(client: Client, destination: Remote, make: bool) -> bool:
+    """Fail before any upload: a refusal that comes later would arrive only after the whole body was sent.
+
+    Says whether the key may list the destination. A policy or a prefix can let it write where it may not.
+    """
+    bucket = destination.bucket
     if make:
         client.create_bucket(bucket)
-        return
     try:
-        client.list_page(bucket, limit=1)
+        client.list_page(bucket, destination.key, limit=1)
+    except AccessDeniedError:
+        return False
     except NoSuchBucketError:
         raise CommandError(f"There is no bucket '{bucket}'. Add --make-bucket to make it.") from None
+    return True
 
 
 def _parse_metadata(pairs: list[str]) -> dict[str, str]:

@@ -1,5 +1,6 @@
 """`zigzag recover`: brings back a lost catalog from the cluster itself."""
 
+import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
@@ -45,8 +46,10 @@ def recover(settings: RecoverSettings) -> None:
     configure_logs("error")
     if (settings.dir / "up.json").exists():
         recovered, next_step = _recover_local(settings), f"Now run: zigzag up --dir {settings.dir}"
+        key_file = settings.model_copy(update={"dir": settings.dir / "coordinator"}).master_key_path
     else:
         recovered, next_step = _recover_with(settings, settings), "Now start the coordinator."
+        key_file = settings.master_key_path
     contents = f"{counted(recovered.buckets, 'bucket')} and {counted(recovered.objects, 'object')}"
     if recovered.as_of is None:
         print(f"Kept the catalog, with {contents}.")
@@ -58,7 +61,15 @@ def recover(settings: RecoverSettings) -> None:
         print(printable(line))
     if recovered.set_aside:
         print(printable(f"The catalog that was there is now in {recovered.set_aside}."))
+    print(printable(_master_key_reminder(key_file)))
     print(printable(next_step))
+
+
+def _master_key_reminder(file: Path) -> str:
+    need = "Encrypted objects also need the master key's file, which the catalog's backup doesn't hold"
+    if os.path.lexists(file):
+        return f"{need}. Keep {file}."
+    return f"{need}. If you have any, put your copy at {file}, or name it with the coordinator's --master-key-file."
 
 
 def _recover_with(

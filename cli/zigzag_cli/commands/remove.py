@@ -10,7 +10,7 @@ from zigzag_cli.store_access.batch import DEFAULT_JOBS, Batch, Job, JobsOption
 from zigzag_cli.store_access.connection import BypassOption, DirOption, VersionOption, run_connected
 from zigzag_cli.store_access.remote_paths import Remote
 from zigzag_cli.terminal.messages import CommandError
-from zigzag_client import AsyncClient, NoSuchKeyError, PreconditionFailedError, Progress, VersionInfo
+from zigzag_client import AccessDeniedError, AsyncClient, NoSuchKeyError, PreconditionFailedError, Progress, VersionInfo
 
 
 def rm(
@@ -56,7 +56,7 @@ async def _folder_jobs(client: AsyncClient, remotes: list[Remote]) -> AsyncItera
         await client.delete(bucket, key)
 
     for remote in remotes:
-        async for info in client.list(remote.bucket, remote.key):
+        async for info in client.list(remote.bucket, await _listable_prefix(client, remote)):
             if remote.covers(info.key):
                 yield Job(f"{remote.bucket}/{info.key}", partial(delete, remote.bucket, info.key))
 
@@ -69,7 +69,7 @@ async def _version_jobs(
 
     for remote in remotes:
         is_found = recursive
-        prefix, key = (remote.key, None) if recursive else ("", remote.key)
+        prefix, key = (await _listable_prefix(client, remote), None) if recursive else ("", remote.key)
         async for version in client.versions(remote.bucket, prefix, key=key):
             if remote.covers(version.key) and only in (None, version.version_id):
                 is_found = True
@@ -78,6 +78,16 @@ async def _version_jobs(
                     break
         if not is_found:
             yield Job(str(remote), _report_absence)
+
+
+async def _listable_prefix(client: AsyncClient, remote: Remote) -> str:
+    """A key that is held to `a/` may not list `a`, which would also show the object of that name."""
+    if not remote.is_folder:
+        try:
+            await client.list_page(remote.bucket, remote.key, limit=1)
+        except AccessDeniedError:
+            return remote.folder_prefix
+    return remote.key
 
 
 async def _report_absence(_: Progress) -> None:

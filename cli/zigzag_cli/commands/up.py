@@ -16,7 +16,7 @@ from pydantic import Field, SecretStr, model_validator
 from zigzag_cli.local_cluster.addresses import HOST
 from zigzag_cli.local_cluster.cluster_file import DEFAULT_DIR, last_cluster_file
 from zigzag_cli.local_cluster.processes import Child, stop
-from zigzag_cli.terminal.messages import CommandError, complain
+from zigzag_cli.terminal.messages import CommandError, complain, warn_loudly
 from zigzag_cli.terminal.options import load, variable, with_settings
 from zigzag_client import Client, ZigzagError
 from zigzag_client.models import ClusterStatus
@@ -148,15 +148,31 @@ def up(settings: UpSettings) -> None:
         cluster.check_credentials()
         cluster.replace_lost_folders()
         try:
-            children.append(cluster.start_coordinator())
-            children.extend(map(cluster.start_node, range(1, cluster.settings.nodes + 1)))
-            if keys := _await_ready(cluster, children, stopping):
+            with _telling_of_new_master_key(cluster.coordinator_settings.master_key_path):
+                children.append(cluster.start_coordinator())
+                children.extend(map(cluster.start_node, range(1, cluster.settings.nodes + 1)))
+                keys = _await_ready(cluster, children, stopping)
+            if keys:
                 _announce(cluster, children, keys, cluster_file)
             _watch(children, stopping)
         finally:
             cluster_file.unlink(missing_ok=True)
             stop(children[:1])  # First, so that the requests that it is finishing still have their nodes.
             stop(children[1:])
+
+
+@contextmanager
+def _telling_of_new_master_key(file: Path) -> Iterator[None]:
+    """Also if the start fails, since the next one will find the file there and say nothing."""
+    existed = os.path.lexists(file)
+    try:
+        yield
+    finally:
+        if not existed and os.path.lexists(file):
+            warn_loudly(
+                f"A master key was generated in {file}.",
+                "BACK IT UP before you encrypt anything. Without that file, no encrypted object can ever be read.",
+            )
 
 
 def _await_ready(cluster: LocalCluster, children: list[Child], stopping: threading.Event) -> tuple[str, str] | None:

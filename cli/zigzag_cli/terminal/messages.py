@@ -12,6 +12,12 @@ def complain(message: str) -> None:
     print(f"zigzag: {printable(message)}", file=sys.stderr)
 
 
+def warn_loudly(*lines: str) -> None:
+    """For what loses data if it is overlooked."""
+    sys.stdout.flush()  # So that it comes last, also in a log of both streams.
+    print("", *(f"!!! {printable(line)}" for line in lines), "", sep="\n", file=sys.stderr)
+
+
 def describe(error: Exception) -> str:
     """The cause of an error, without the `[Errno 2]` that Python puts before the operating system's words."""
     if not isinstance(error, OSError) or not error.strerror:

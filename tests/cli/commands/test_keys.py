@@ -1,7 +1,12 @@
 import json
 import subprocess
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+import pytest
 
 from tests.harness import ACCESS_KEY, SECRET_KEY, wait_for
+from zigzag_cli.terminal.output import format_time
 
 
 def test_root_prints_the_keys_of_a_running_coordinator_as_json(run, shared_cluster):
@@ -67,3 +72,41 @@ def test_public_opens_and_closes_a_bucket(zigzag, shared_cluster, bucket):
         assert zigzag("public", bucket, state).status == 0
         assert shared_cluster.http.get(f"/v1/buckets/{bucket}/objects", auth=None).status_code == status
         assert (f"{bucket}  (public)" in zigzag("ls").out) == (state == "on")
+
+
+def test_a_key_expires_after_a_span_or_at_a_time(zigzag, client):
+    zigzag("keys", "create", "--expires", "30d", "--prefix", "a b/")
+    key = client.keys()[-1]
+    assert round((key.expires - key.created) / timedelta(days=1)) == 30
+    row = zigzag("keys", "ls").out.splitlines()[-1]
+    assert format_time(key.expires) in row
+    assert row.endswith("a b/")
+    zigzag("keys", "create", "--expires", "2999-01-31T12:00:00Z")
+    assert (key := client.keys()[-1]).expires == datetime(2999, 1, 31, 12, tzinfo=UTC)
+    for bad in "--expires=", "--expires=30", "--expires=3d ago", "--expires=2001-01-01", "--prefix=":
+        assert zigzag("keys", "create", bad).status != 0
+    assert zigzag("keys", "create", "--admin", "--prefix", "a").status == 2
+    assert client.keys()[-1] == key
+
+
+@pytest.mark.parametrize("folder", ["team/al", "team/al/"])
+def test_a_key_that_is_held_to_a_prefix_works_within_it(zigzag, client, bucket, monkeypatch, folder):
+    key, inside = client.create_key("write", buckets=[bucket], prefix="team/al/"), f"{bucket}/{folder}"
+    client.put(bucket, "other", b"data")
+    monkeypatch.setenv("ZIGZAG_ACCESS_KEY", key.access_key)
+    monkeypatch.setenv("ZIGZAG_SECRET_KEY", key.secret_key)
+    Path("source").mkdir()
+    for name in "abc":
+        Path("source", name).write_text(name)
+    assert zigzag("put", "source", inside).status == 0
+    assert zigzag("put", "--make-bucket", "source/a", f"{bucket}/team/al/d").status == 0
+    assert len(zigzag("ls", f"{bucket}/team/al/").out.splitlines()) == 4
+    assert zigzag("get", f"{bucket}/team/al/d", "-").out == "a"
+    assert zigzag("get", inside, "copy").status == 0
+    assert Path("copy/b").read_text() == "b"
+    for outside in ("put", "source", bucket), ("get", f"{bucket}/other"), ("ls", bucket), ("rm", "-r", bucket):
+        (line,) = zigzag(*outside).err.splitlines()
+        assert "held to the prefix 'team/al/'" in line
+    assert zigzag("rm", f"{bucket}/team/al/d").status == 0
+    assert zigzag("rm", "-r", inside).out == "Deleted 3 objects.\n"
+    assert [info.key for info in client.list(bucket)] == ["other"]
