@@ -2,6 +2,7 @@
 
 import { bucketPath, call, objectPath, session } from "./api.js";
 import { h } from "./dom.js";
+import { needsOwnKey } from "./encryption.js";
 import { moment } from "./format.js";
 import { button, choice, copyable, dialog, field, icon, name, toast } from "./widgets.js";
 
@@ -20,15 +21,16 @@ const FATES = {
     "versioning wasn't enabled, will be gone for good. Any other versions stay.",
 };
 
-export function objectActions(bucket, key, { compact = false, versioning, ondelete }) {
+export function objectActions(bucket, object, { compact = false, versioning, ondelete }) {
+  const [key, readable] = [object.key, !needsOwnKey(object)];
   const action = (label, run) => {
     const picture = icon(label.toLowerCase());
     if (!compact) return button("button", {}, run, picture, label);
     return button("button.quiet", { title: label, "aria-label": `${label} ${key}` }, run, picture);
   };
   return [
-    action("Download", () => download(bucket, key)),
-    action("Share", () => share(bucket, key)),
+    readable && action("Download", () => download(bucket, key)),
+    readable && action("Share", () => share(bucket, key)),
     session().permission !== "read" && action("Delete", () => remove(bucket, key, versioning, ondelete)),
   ];
 }
@@ -73,7 +75,7 @@ function share(bucket, key) {
     verb: "Make link",
     async submit({ lifetime }) {
       const { url, expires } = await link(bucket, key, { expires_s: lifetime });
-      const advice = `It works until ${moment(expires)}, or until your key is revoked.`;
+      const advice = `It works until ${moment(expires)}, or until your key expires or is revoked.`;
       return [copyable("Link", url), h("p.muted", advice)];
     },
   });

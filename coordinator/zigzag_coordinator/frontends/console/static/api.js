@@ -17,6 +17,11 @@ addEventListener("storage", ({ key }) => [STORED, null].includes(key) && changed
 
 export const session = () => JSON.parse(localStorage.getItem(STORED));
 
+export const heldPrefix = () => session().prefix ?? "";
+
+// Whether the key may make, delete and change buckets.
+export const mayConfigure = () => session().permission !== "read" && !heldPrefix();
+
 export async function signIn(accessKey, secretKey) {
   const basic = btoa(String.fromCharCode(...new TextEncoder().encode(`${accessKey}:${secretKey}`)));
   const headers = { authorization: `Basic ${basic}` };
@@ -29,23 +34,23 @@ export async function signOut() {
   forget();
 }
 
-// Resolves to the reply's JSON. `file` is sent as it is, and `onprogress` gets the number of its bytes that have gone.
-export function call(method, path, { json, file, headers, signal, onprogress } = {}) {
+// Resolves to the reply's JSON, or with `raw` to its text. `text` is JSON that is written already. `file` is sent as it
+// is, and `onprogress` gets the number of its bytes that have gone.
+export function call(method, path, { json, text, file, raw, headers, signal, onprogress, timeout = 30_000 } = {}) {
   return new Promise((resolve, reject) => {
     signal?.throwIfAborted();
     const token = session()?.token;
     const request = new XMLHttpRequest(); // Unlike fetch, it tells how an upload is going.
     const abort = () => request.abort();
     request.open(method, path);
-    request.responseType = "json";
-    request.timeout = file ? 0 : 30_000;
+    request.timeout = file ? 0 : timeout;
     request.setRequestHeader("x-zigzag-session", token ?? "none");
-    if (json) request.setRequestHeader("content-type", "application/json");
+    if (json || text) request.setRequestHeader("content-type", "application/json");
     for (const [name, value] of Object.entries(headers ?? {})) request.setRequestHeader(name, value);
     if (onprogress) request.upload.onprogress = (event) => onprogress(event.loaded);
     request.onload = () => {
-      const { status, response } = request;
-      if (status < 300) return resolve(response);
+      const [status, response] = [request.status, parsed(request.responseText)];
+      if (status < 300) return resolve(raw ? request.responseText : response);
       if (status === 401 && token && token === session()?.token) forget("Your session has ended. Sign in again.");
       reject(new ApiError(status, response?.message ?? `The coordinator answered with status ${status}.`));
     };
@@ -53,7 +58,7 @@ export function call(method, path, { json, file, headers, signal, onprogress } =
     request.onabort = () => reject(signal?.reason ?? new ApiError(0, UNREACHABLE));
     request.onloadend = () => signal?.removeEventListener("abort", abort);
     signal?.addEventListener("abort", abort);
-    request.send(file ?? (json && JSON.stringify(json)));
+    request.send(file ?? text ?? (json && JSON.stringify(json)));
   });
 }
 
@@ -77,6 +82,14 @@ export async function poll(signal, refresh, report) {
   for (let first = true; !signal.aborted; first = false) {
     if (first || !document.hidden) await refresh().then(() => report(null), report);
     await new Promise((resolve) => setTimeout(resolve, 1000));
+  }
+}
+
+function parsed(text) {
+  try {
+    return JSON.parse(text);
+  } catch {
+    return null; // It has no body, or is a proxy's page.
   }
 }
 

@@ -1,12 +1,12 @@
 // The top of the Objects view: the buckets that the key is for.
 
-import { call, hasVersions, part, session } from "./api.js";
+import { call, hasVersions, mayConfigure, part } from "./api.js";
 import { fill, h } from "./dom.js";
 import { addressOf } from "./places.js";
 import { badge, button, dialog, empty, field, icon, name, table, time } from "./widgets.js";
 
 export async function bucketsView(root, { signal }) {
-  const writes = session().permission !== "read";
+  const writes = mayConfigure();
   const list = h("section.card.flush", { hidden: true });
   fill(root, h("header.title", h("h1", "Buckets"), writes && button("button.primary", {}, create, "New bucket")), list);
 
@@ -19,9 +19,13 @@ export async function bucketsView(root, { signal }) {
           "a.entry",
           { href: addressOf({ bucket: bucket.name }) },
           icon("bucket"),
-          name(bucket.name),
-          bucket.public && badge("public", "warn"),
-          bucket.object_lock ? badge("object lock") : bucket.versioning === "enabled" && badge("versioned"),
+          h(
+            "span.badges",
+            name(bucket.name),
+            bucket.public ? badge("public", "warn") : bucket.open && badge("open", "warn"),
+            bucket.encrypted && badge("encrypted"),
+            bucket.object_lock ? badge("object lock") : bucket.versioning === "enabled" && badge("versioned"),
+          ),
         ),
       ),
       h("td.wide", time(bucket.created)),
@@ -40,7 +44,7 @@ export async function bucketsView(root, { signal }) {
     const { buckets } = await call("GET", "/v1/buckets", { signal });
     const advice = writes
       ? "A bucket holds objects. Make one to start."
-      : "This key can read only buckets that others make.";
+      : "This key can use only buckets that others make.";
     fill(
       list,
       buckets.length ? table("listing", ["Name", "Created", ""], buckets.map(row)) : empty("No buckets yet", advice),

@@ -3,6 +3,7 @@
 import { objectActions, undeleteAction } from "./actions.js";
 import { bucketPath, call, hasVersions, session } from "./api.js";
 import { fill, h } from "./dom.js";
+import { ownKeyBadge } from "./encryption.js";
 import { size } from "./format.js";
 import { currentPage, pageWithDeleted } from "./listing.js";
 import { addressOf, trail } from "./places.js";
@@ -22,14 +23,14 @@ export async function folderView(root, { bucket, prefix = "", after = "", delete
   const settings = await call("GET", bucketPath(bucket), { signal });
   const { versioning } = settings;
 
-  const entry = (kind, place, whole, gone) =>
+  const entry = (kind, place, whole, gone, mark) =>
     h(
       "td",
       h(
         "a.entry",
         { href: addressOf({ bucket, ...place }), "data-deleted": gone },
         icon(kind),
-        h("span", name(whole.slice(prefix.length) || whole), gone && [" ", badge("deleted")]),
+        h("span", name(whole.slice(prefix.length) || whole), gone ? [" ", badge("deleted")] : mark && [" ", mark]),
       ),
     );
   const folderRow = ({ prefix, gone }) =>
@@ -37,13 +38,13 @@ export async function folderView(root, { bucket, prefix = "", after = "", delete
   const objectRow = ({ key, modified, object }) =>
     h(
       "tr",
-      entry("file", { key }, key, !object),
+      entry("file", { key }, key, !object, object && ownKeyBadge(object)),
       h("td.number", object && size(object.size)),
       h("td.wide", time(modified)),
       h(
         "td.actions",
         object
-          ? objectActions(bucket, key, { compact: true, versioning, ondelete: refresh })
+          ? objectActions(bucket, object, { compact: true, versioning, ondelete: refresh })
           : undeleteAction(bucket, key, { compact: true, onundelete: refresh }),
       ),
     );

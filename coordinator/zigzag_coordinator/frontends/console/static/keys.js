@@ -23,7 +23,9 @@ export function keysCard(signal) {
           "div.badges",
           badge(key.permission, key.permission === "admin" ? "accent" : "plain"),
           key.buckets?.join(", ") ?? "all buckets",
+          expiry(key),
         ),
+        Boolean(key.prefix) && h("small", "Only under ", h("code", name(key.prefix))),
       ),
       h("td.wide", time(key.created)),
       h(
@@ -49,6 +51,11 @@ export function keysCard(signal) {
   );
 }
 
+function expiry({ expires }) {
+  if (!expires) return null;
+  return new Date(expires) <= Date.now() ? badge("expired", "bad") : badge(["expires ", time(expires)]);
+}
+
 function create(refresh) {
   dialog({
     title: "New key",
@@ -60,10 +67,18 @@ function create(refresh) {
         h("input", { name: "buckets", autocapitalize: "off" }),
         "With commas between. Leave it empty for all.",
       ),
+      field(
+        "Prefix",
+        h("input", { name: "prefix", autocapitalize: "off", spellcheck: "false" }),
+        "It reaches only the objects whose keys begin with this. End a folder's with /.",
+      ),
+      field("Expires", h("input", { name: "expires", type: "datetime-local" }), "Leave it empty for never."),
     ],
     verb: "Create",
-    async submit({ note, permission, buckets }) {
+    async submit({ note, permission, buckets, prefix, expires }) {
       const json = { name: note, permission, buckets: buckets.match(/[^\s,]+/g) };
+      if (prefix) json.prefix = prefix;
+      if (expires) json.expires = new Date(expires).toISOString();
       const key = await call("POST", "/v1/keys", { json });
       refresh();
       return [

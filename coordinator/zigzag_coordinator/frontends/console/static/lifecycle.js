@@ -1,6 +1,6 @@
 // A bucket's lifecycle rules: list, add and remove.
 
-import { bucketPath, call, session } from "./api.js";
+import { bucketPath, call, mayConfigure } from "./api.js";
 import { fill, h } from "./dom.js";
 import { effectsOf, scopeOf } from "./rule-words.js";
 import { badge, button, checkbox, dialog, empty, field, heading, name, problemSlot, table } from "./widgets.js";
@@ -15,7 +15,7 @@ const FOR_GOOD = "Versioning is not enabled, so what is deleted may be gone for 
 
 // `versioning` gives the bucket's, which can change while the card is on show.
 export function lifecycleCard(bucket, versioning, signal) {
-  const [path, writes] = [`${bucketPath(bucket)}/lifecycle`, session().permission !== "read"];
+  const [path, writes] = [`${bucketPath(bucket)}/lifecycle`, mayConfigure()];
   const [problem, report] = problemSlot();
   const list = h("div");
   // The API replaces all rules at once. They are read afresh and sent back whole, so that the others stay as they are.

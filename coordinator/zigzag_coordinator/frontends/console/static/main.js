@@ -1,7 +1,7 @@
 // The frame of the console, and which view an address shows. A view is a function that fills an element.
 
 import { adminView } from "./admin.js";
-import { session, sessions, signOut } from "./api.js";
+import { heldPrefix, session, sessions, signOut } from "./api.js";
 import { bucketsView } from "./buckets.js";
 import { clusterView } from "./cluster.js";
 import { fill, h } from "./dom.js";
@@ -28,7 +28,7 @@ function show(reason) {
   const [, asked, query] = location.hash.match(/^#\/(\w+)\??(.*)/) ?? [];
   const tabs = current.permission === "admin" ? Object.keys(TABS) : ["objects"];
   const tab = tabs.includes(asked) ? asked : tabs[0];
-  const place = Object.fromEntries(new URLSearchParams(query));
+  const place = withinReach(Object.fromEntries(new URLSearchParams(query)), !asked);
   const main = h("main", { tabindex: -1 });
   const [problem, report] = problemSlot();
   document.title = `${TABS[tab]} · Zigzag Store`;
@@ -39,6 +39,14 @@ function show(reason) {
     main.append(problem);
     report(error);
   });
+}
+
+// A key that is held to a prefix can list nothing above it, so those addresses show the prefix.
+function withinReach(place, arriving) {
+  const [prefix, { buckets }] = [heldPrefix(), session()];
+  if (!prefix) return place;
+  if (arriving && buckets?.length === 1) return { bucket: buckets[0], prefix };
+  return place.prefix?.startsWith(prefix) ? place : { ...place, prefix };
 }
 
 function viewOf(tab, { bucket, key, view }) {

@@ -3,6 +3,7 @@
 import { objectActions, undeleteAction } from "./actions.js";
 import { bucketPath, call, hasVersions, objectPath, session } from "./api.js";
 import { fill, h } from "./dom.js";
+import { ENCRYPTIONS, ownKeyNotice } from "./encryption.js";
 import { counted, number, size } from "./format.js";
 import { addressOf, folderOf, trail } from "./places.js";
 import { planPicture, roleOf } from "./plan.js";
@@ -24,7 +25,8 @@ export async function objectView(root, { bucket, key, after, signal }) {
     ]);
     const states = new Map(cluster?.nodes.map((node) => [node.name, node.state]));
     return [
-      title({}, objectActions(bucket, key, { versioning, ondelete })),
+      title({}, objectActions(bucket, object, { versioning, ondelete })),
+      ownKeyNotice(object),
       h("section.card", details(object)),
       versions,
       extents.length
@@ -64,6 +66,7 @@ function details(object) {
     ["Size", h("span", { title: counted(object.size, "byte") }, size(object.size))],
     ["Modified", time(object.modified)],
     ["Type", name(object.content_type)],
+    ["Encrypted", ENCRYPTIONS[object.encryption] ?? "No"],
     ["CRC-64/NVME", h("span.mono", object.crc64nvme)],
     ...Object.entries(object.metadata).map((pair) => pair.map(name)),
   ]);

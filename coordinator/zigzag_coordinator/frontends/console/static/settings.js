@@ -1,10 +1,13 @@
-// A bucket's settings: versioning, object lock and lifecycle rules.
+// A bucket's settings: versioning and object lock, and the cards of the others.
 
-import { bucketPath, call, session } from "./api.js";
+import { bucketPath, call, mayConfigure } from "./api.js";
 import { fill, h } from "./dom.js";
+import { encryptionCard } from "./encryption.js";
 import { counted } from "./format.js";
 import { lifecycleCard } from "./lifecycle.js";
 import { trail } from "./places.js";
+import { policyCard } from "./policy.js";
+import { quotaCard } from "./quota.js";
 import { retentionFields } from "./retention.js";
 import { badge, button, checkbox, choice, dialog, facts, field, heading, name } from "./widgets.js";
 
@@ -22,16 +25,17 @@ export async function settingsView(root, { bucket, signal }) {
   const cards = h("div.stack");
   fill(root, h("header.title", trail(bucket, "Settings")), cards);
   let settings = await call("GET", bucketPath(bucket), { signal });
-  const show = () => fill(cards, versioningCard(settings, put), lockCard(settings, put));
+  const show = () => fill(cards, versioningCard(settings, put), lockCard(settings, put), encryptionCard(settings, put));
   const put = async (route, json) => {
     settings = await call("PUT", `${bucketPath(bucket)}/${route}`, { json });
     show();
   };
   show();
-  root.append(lifecycleCard(bucket, () => settings.versioning, signal));
+  const lifecycle = lifecycleCard(bucket, () => settings.versioning, signal);
+  root.append(quotaCard(bucket, signal), policyCard(settings, signal), lifecycle);
 }
 
-const offer = (id, label, action) => session().permission !== "read" && button("button", { id }, action, label);
+const offer = (id, label, action) => mayConfigure() && button("button", { id }, action, label);
 
 function versioningCard({ name: bucket, versioning, object_lock }, put) {
   const [tone, meaning] = VERSIONING[versioning];

@@ -3,6 +3,7 @@
 import { download, openInTab } from "./actions.js";
 import { bucketPath, call, objectPath, session } from "./api.js";
 import { h } from "./dom.js";
+import { needsOwnKey, ownKeyBadge } from "./encryption.js";
 import { moment, size } from "./format.js";
 import { bypassBox, changeLock, lockBadges, retentionOf } from "./locks.js";
 import { addressOf } from "./places.js";
@@ -19,6 +20,7 @@ export function versionsCard(settings, key, { versions, next_version_id: next },
   const [bucket, writes] = [settings.name, session().permission !== "read"];
   const row = (version) => {
     const { version_id, object } = version;
+    const readable = object && !needsOwnKey(object);
     const action = (label, run) => {
       const attributes = { id: `${label}-${version_id}`, title: label, "aria-label": `${label} version ${version_id}` };
       return button("button.quiet", attributes, run, icon(label.toLowerCase()));
@@ -31,14 +33,14 @@ export function versionsCard(settings, key, { versions, next_version_id: next },
         h(
           "div.badges",
           version.latest && badge("current", "accent"),
-          object ? lockBadges(object) : badge("delete marker"),
+          object ? [lockBadges(object), ownKeyBadge(object)] : badge("delete marker"),
         ),
       ),
       h("td.number", object && size(object.size)),
       h(
         "td.actions",
-        object && action("Open", () => openInTab(bucket, key, { version_id })),
-        object && action("Download", () => download(bucket, key, { version_id })),
+        readable && action("Open", () => openInTab(bucket, key, { version_id })),
+        readable && action("Download", () => download(bucket, key, { version_id })),
         object && writes && settings.object_lock && action("Lock", () => changeLock(bucket, version, onchange)),
         writes && action("Delete", () => remove(bucket, version, onchange)),
       ),
