@@ -276,6 +276,34 @@ def test_an_old_coordinator_that_was_away_cannot_rejoin_wide_segments(old_one_aw
     assert_intact(cluster, objects)
 
 
+@pytest.mark.parametrize("feature", ["encryption", "policy", "prefix"])
+def test_what_an_old_coordinator_would_pass_over_waits_for_it_to_go_and_then_keeps_it_out(
+    release,
+    tmp_path,
+    postgres_url,  # noqa: F811
+    feature,
+):
+    cluster = Cluster(tmp_path, nodes=4, k=2, database=postgres_url)
+    release.install(old := cluster.add_coordinator())
+    old.start()
+    wait_for(lambda: cluster.http.get(f"{old.url}/v1/health").is_success, "the old coordinator")
+    policy = {"Statement": {"Effect": "Deny", "Principal": "*", "Action": "s3:DeleteObject", "Resource": "*"}}
+    use = {
+        "encryption": lambda: cluster.client.put(BUCKET, "key", b"x", encrypt=True),
+        "policy": lambda: cluster.client.set_policy(BUCKET, policy),
+        "prefix": lambda: cluster.client.create_key("read", prefix="a/"),
+    }[feature]
+    with cluster:
+        with pytest.raises(ZigzagError, match="Another coordinator is of a release"):
+            use()
+        old.freeze()
+        wait_for(lambda: cluster.status().coordinators == 1, "the old one's run to be closed")
+        use()
+        old.thaw()
+        wait_logged(old, "Upgrade this coordinator")
+        old.kill()
+
+
 def test_the_first_wide_upload_is_refused_if_an_old_coordinator_rejoins_before_its_end(old_one_away):
     cluster, old = old_one_away
 

@@ -90,8 +90,8 @@ class Reply:
 class Signer(SigV4Auth):
     """botocore's signer, over exactly the request that a test makes up."""
 
-    def __init__(self):
-        super().__init__(Credentials(ACCESS_KEY, SECRET_KEY), "s3", "anywhere-1")
+    def __init__(self, access_key=ACCESS_KEY, secret_key=SECRET_KEY):
+        super().__init__(Credentials(access_key, secret_key), "s3", "anywhere-1")
 
     def _normalize_url_path(self, path):
         return path

@@ -6,6 +6,7 @@ from dataclasses import replace
 from zigzag_coordinator.catalog.records import Bucket, BucketSettings
 from zigzag_coordinator.catalog.sharing import Acl, Sharing, is_public, is_shared
 from zigzag_coordinator.errors import AccessDeniedError, AclsDisabledError, MalformedPolicyError
+from zigzag_coordinator.frontends.access.decision import policy_of
 from zigzag_coordinator.frontends.access.policy import read_policy
 from zigzag_coordinator.frontends.backend import Backend
 from zigzag_coordinator.objects.compute import compute
@@ -20,7 +21,8 @@ async def reshare(backend: Backend, bucket: str, change: Callable[[Sharing], Sha
 
 async def set_policy(backend: Backend, bucket: str, raw: bytes) -> None:
     text, policy = await compute(len(raw) * _PARSING_COST, read_policy, raw, bucket)
-    if unknown := await first_unknown(backend, policy.access_keys):
+    named_before = policy_of(await backend.buckets.get(bucket)).access_keys  # One may have been revoked since.
+    if unknown := await first_unknown(backend, policy.access_keys - named_before):
         raise MalformedPolicyError(f"The policy names the access key {unknown[:80]!r}, and there is none such.")
 
     def change(sharing: Sharing) -> Sharing:

@@ -26,7 +26,6 @@ async def get_policy(call: Call) -> Response:
 
 
 async def put_policy(call: Call) -> Response:
-    await call.bucket()
     await changes.set_policy(call.backend, call.request.bucket, await call.text(documents.SHORT_BYTES))
     return Response(status_code=204)
 
