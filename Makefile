@@ -10,7 +10,7 @@ MINIMUMS_TESTS := \
 	tests/cluster/requests/test_tls.py tests/cluster/operating/test_up.py tests/codec/test_kernels.py \
 	tests/coordinator/catalog/engine/test_journal.py tests/coordinator/catalog/engine/test_postgres.py \
 	tests/coordinator/catalog/engine/test_prepared.py tests/common/server/test_parser.py \
-	tests/s3/test_bodies.py tests/s3/test_multipart.py
+	tests/s3/test_bodies.py tests/s3/test_encryption.py tests/s3/test_forms.py tests/s3/test_multipart.py
 USAGE_TESTS := tests/cli/commands/test_demo.py tests/codec tests/docs
 
 .PHONY: install install-minimums demo bench chaos compose-up compose-down lint format clean

@@ -90,6 +90,7 @@ class LifecycleRule:
     noncurrent_kept: int | None = None
     upload_days: int | None = None
     has_bare_prefix: bool = False  # It came in S3's older form, without a filter, and goes back in it.
+    least_size_label: str = ""  # What an S3 client said of transitions, which no rule has. It goes back too.
 
     @property
     def looks_at_objects(self) -> bool:

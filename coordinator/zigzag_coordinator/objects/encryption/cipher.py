@@ -58,27 +58,28 @@ class Decryptor:
     def is_done(self) -> bool:
         return self._packet.start >= self._span.stop
 
-    def feed(self, piece: Buffer) -> bytes:
+    def feed(self, piece: Buffer) -> Buffer:
         """The bytes of the packets that are whole by now, verified. May run in another thread."""
-        rest, done = memoryview(piece), []
+        rest, plain = memoryview(piece), memoryview(bytearray(len(self._held) + len(piece)))
+        start, filled = self._packet.start, 0
         while not self.is_done:
-            missing = min(self._packet.end, self._stored.size) - self._packet.start + OVERHEAD_BYTES - len(self._held)
+            size = min(self._packet.end, self._stored.size) - self._packet.start
+            missing = size + OVERHEAD_BYTES - len(self._held)
             taken, rest = rest[:missing], rest[missing:]
             if len(taken) < missing:
                 self._held += taken
                 break
-            done.append(self._open(memoryview(self._held + taken) if self._held else taken))
-            self._packet, self._held = next(self._packets), b""
-        return b"".join(done)
+            self._open(memoryview(self._held + taken) if self._held else taken, plain[filled : filled + size])
+            self._packet, self._held, filled = next(self._packets), b"", filled + size
+        return plain[:filled][max(0, self._span.start - start) : self._span.stop - start]
 
-    def _open(self, data: memoryview) -> bytes:
+    def _open(self, data: memoryview, into: memoryview) -> None:
         if (salt := bytes(data[:SALT_BYTES])) != self._salt:
             self._salt, self._cipher = salt, _cipher_of(self._data_key, salt)
         try:
-            plain = self._cipher.decrypt(_nonce_of(self._packet), data[SALT_BYTES:], None)
+            self._cipher.decrypt_into(_nonce_of(self._packet), data[SALT_BYTES:], None, into)
         except InvalidTag:
             raise DecryptionError(self._stored.key) from None
-        return plain[max(0, self._span.start - self._packet.start) : self._span.stop - self._packet.start]
 
 
 async def encrypted(

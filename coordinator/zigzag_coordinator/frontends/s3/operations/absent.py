@@ -10,7 +10,7 @@ from zigzag_coordinator.frontends.s3.errors import MethodNotAllowedError, NoSett
 _OFF: dict[str, tuple[str, dict[str, str], dict[str, str]]] = {
     "abac": ("AbacStatus", {"Status": "Disabled"}, {}),
     "accelerate": ("AccelerateConfiguration", {}, {"Status": "Suspended"}),
-    "default-storage-class": ("DefaultStorageClassConfiguration", {"StorageClass": "STANDARD"}, {}),
+    "default-storage-class": ("DefaultStorageClassConfiguration", {"DefaultStorageClass": "STANDARD"}, {}),
     "logging": ("BucketLoggingStatus", {}, {}),
     "notification": ("NotificationConfiguration", {}, {}),
     "requestPayment": ("RequestPaymentConfiguration", {"Payer": "BucketOwner"}, {}),

@@ -1,5 +1,6 @@
 """A bucket's lifecycle rules, from and to S3's XML."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from email.utils import formatdate
@@ -8,7 +9,7 @@ from xml.etree.ElementTree import Element
 
 from starlette.responses import Response
 
-from zigzag_common.errors import ServiceError
+from zigzag_common.errors import InvalidArgumentError, ServiceError
 from zigzag_coordinator.catalog.records import StoredObject
 from zigzag_coordinator.catalog.safeguards import LifecycleRule
 from zigzag_coordinator.errors import InvalidTagError
@@ -28,22 +29,29 @@ _ACTIONS = {
     "AbortIncompleteMultipartUpload": ("DaysAfterInitiation",),
 }
 _SIZES = "ObjectSizeGreaterThan", "ObjectSizeLessThan"
+_LEAST_SIZE_HEADER = "x-amz-transition-default-minimum-object-size"
+_LEAST_SIZES = "all_storage_classes_128K", "varies_by_storage_class"
 _RULE_BYTES = 4096  # Hashing so many takes as long as parsing a rule.
 
 
 async def get_rules(call: Call) -> Response:
     if not (rules := await call.backend.lifecycles.rules(call.request.bucket)):
         raise NoSettingError("NoSuchLifecycleConfiguration", "lifecycle rules")
-    return replies.document("LifecycleConfiguration", {"Rule": list(map(_rule_fields, rules))})
+    return replies.document(
+        "LifecycleConfiguration", {"Rule": list(map(_rule_fields, rules))}, headers=_least_size_headers(rules)
+    )
 
 
 async def put_rules(call: Call) -> Response:
     document = await call.document("LifecycleConfiguration", documents.LONG_BYTES)
     if not (entries := document.findall("Rule")):
         raise MalformedXmlError("<LifecycleConfiguration> needs a <Rule>. To have none, delete the configuration.")
+    if (label := call.request.headers.get(_LEAST_SIZE_HEADER, "")) not in ("", *_LEAST_SIZES):
+        raise InvalidArgumentError(f"{_LEAST_SIZE_HEADER} must be {' or '.join(_LEAST_SIZES)}.")
     rules = await compute(len(entries) * _RULE_BYTES, lambda: list(map(_parse_rule, entries)))
+    rules[0] = replace(rules[0], least_size_label=label)
     await call.backend.lifecycles.set_rules(call.request.bucket, rules)
-    return Response()
+    return Response(headers=_least_size_headers(rules))
 
 
 async def delete_rules(call: Call) -> Response:
@@ -58,6 +66,11 @@ async def expiration_headers(call: Call, stored: StoredObject) -> dict[str, str]
             date, rule_id = formatdate(expiry.at, usegmt=True), quote(expiry.rule_id, safe="/ ")
             return {"x-amz-expiration": f'expiry-date="{date}", rule-id="{rule_id}"'}
     return {}
+
+
+def _least_size_headers(rules: Sequence[LifecycleRule]) -> dict[str, str]:
+    """Terraform waits until it reads back what it sent."""
+    return {_LEAST_SIZE_HEADER: rules[0].least_size_label or _LEAST_SIZES[0]}
 
 
 def _parse_rule(entry: Element) -> LifecycleRule:
