@@ -200,6 +200,8 @@ class Scene:
             headers = Signer(*key).headers(operation.method, url, headers)
         reply = send(operation.method, url, body, headers)
         assert reply.status < 500 or reply.status == 501, (operation, reply.body)
+        if operation.request == "POST /B?delete=" and b"<Error>" in reply.body:
+            return False
         if reply.status == 200 and "public-read" in header and "uploads" not in target:
             self.s3.put_object(Bucket=self.bucket, Key="in/k")
             self.s3.put_bucket_acl(Bucket=self.bucket, ACL="private")

@@ -99,7 +99,7 @@ def test_a_form_cut_anywhere_round_trips(fields, data, cuts, field_after):
     edges = [0, *sorted(cuts), None]
     for pieces in [body[start:stop] for start, stop in pairwise(edges)], cut(body, 1):
         form, found = parse(*pieces)
-        assert (form.fields, found, form.filename, form.content_type) == (fields, data, "", "")
+        assert (form.fields, found, form.filename) == (fields, data, "")
 
 
 def test_a_real_clients_form_with_a_filename_on_every_field():
@@ -107,7 +107,7 @@ def test_a_real_clients_form_with_a_filename_on_every_field():
     request = httpx.Request("POST", "http://127.0.0.1/bucket", files=files)
     form, data = parse(request.read(), content_type=request.headers["content-type"])
     assert (form.fields, data) == ({"key": "k"}, b"data")
-    assert (form.filename, form.content_type) == ('é "1".txt', "text/plain; charset=UTF-8")
+    assert form.filename == 'é "1".txt'
 
 
 @pytest.mark.parametrize("sent", [b"f.txt", b"/a/b/f.txt", b"C:\\a b\\f.txt", b"../a\\f.txt", b"a\\b/f.txt"])
@@ -163,7 +163,6 @@ def test_a_mutated_form_is_refused_or_gives_bytes_that_were_sent(inserted, remov
         (part("file") + part("FILE") + END, "InvalidArgument"),
         (part("") + part("file") + END, MALFORMED),
         (part("file", more=b'; filename="\xff"') + END, MALFORMED),
-        (part("file", more=b"\r\nContent-Type: a\nb: c") + END, MALFORMED),
         (part("file", b"a\r\n--edgeb") + END, MALFORMED),
         (part("file") + b"--edge\r\nno colon\r\n\r\n\r\n" + END, MALFORMED),
         (SAMPLE.replace(b"\r\n", b"\n"), MALFORMED),

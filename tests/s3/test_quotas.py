@@ -37,6 +37,13 @@ def test_a_large_body_is_refused_before_it_is_sent(shared_cluster, bucket):
     assert (status, b"QuotaExceeded" in body) == (403, True)
 
 
+def test_a_write_key_cannot_shed_a_quota_by_making_its_bucket_again(shared_cluster, bucket):
+    shared_cluster.client.set_quota(bucket, max_bytes=1)
+    key = shared_cluster.client.create_key("write")
+    assert shared_cluster.http.delete(f"/v1/buckets/{bucket}", auth=(key.access_key, key.secret_key)).status_code == 403
+    shared_cluster.client.delete_bucket(bucket)
+
+
 def test_writers_at_once_fill_it_exactly(shared_cluster, bucket):
     shared_cluster.client.set_quota(bucket, max_objects=10)
     with ThreadPoolExecutor(16) as pool:

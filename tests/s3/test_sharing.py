@@ -4,7 +4,7 @@ import httpx
 import pytest
 from botocore import UNSIGNED
 
-from tests.s3.clients import PART, Upload, connect, keys_in, read, refused, send
+from tests.s3.clients import PART, Upload, connect, keys_in, read, refused, send, send_signed
 from tests.s3.policies import set_policy, statement
 
 BLOCKS = "BlockPublicAcls", "IgnorePublicAcls", "BlockPublicPolicy", "RestrictPublicBuckets"
@@ -20,7 +20,7 @@ def stranger(shared_cluster):
 def writer(shared_cluster, bucket):
     key = shared_cluster.client.create_key("write", buckets=[bucket])
     client = connect(shared_cluster.endpoint, key.access_key, key.secret_key)
-    client.access_key = key.access_key
+    client.access_key, client.keys = key.access_key, (key.access_key, key.secret_key)
     return client
 
 
@@ -154,6 +154,67 @@ def test_a_policy_that_names_a_revoked_key_can_still_be_edited(s3, shared_cluste
     shared_cluster.client.revoke_key(writer.access_key)
     set_policy(s3, bucket, old, statement(bucket, "s3:GetObject"))
     assert len(shared_cluster.client.policy(bucket)["Statement"]) == 2
+
+
+def test_a_write_key_publishes_nothing_by_a_patch_a_restore_or_a_copy(s3, writer, shared_cluster, seen, bucket):
+    admin, native = shared_cluster.client, f"/v1/buckets/{bucket}"
+    admin.set_versioning(bucket, True)
+    s3.put_object(Bucket=bucket, Key="k", Body=b"logo", ACL="public-read")
+    then = next(iter(admin.versions(bucket))).modified.isoformat()
+    assert shared_cluster.http.patch(f"{native}/objects/k?offset=0", content=b"x", auth=writer.keys).status_code == 403
+    with refused("AccessDenied"):
+        writer.put_object(Bucket=bucket, Key="k", Body=b"x", WriteOffsetBytes=4)
+    for keys, expected in (writer.keys, []), (shared_cluster.http.auth, ["k"]):
+        s3.put_object(Bucket=bucket, Key="k")
+        replies = [shared_cluster.http.post(f"{native}/restore", json={"at": then}, auth=keys) for _ in range(2)]
+        assert ([len(reply.json()["changes"]) for reply in replies], seen("k")) == ([1, 0], expected)
+
+    s3.put_object(Bucket=bucket, Key="tagged", Tagging="open=yes")
+    set_policy(s3, bucket, statement(bucket, "s3:PutObjectTagging", who=writer.access_key, effect="Deny"))
+    with refused("AccessDenied"):
+        writer.copy_object(Bucket=bucket, Key="copy", CopySource=f"{bucket}/tagged")
+
+
+def test_a_policy_for_everyone_gives_nobody_an_admins_powers(s3, stranger, writer, bucket):
+    set_policy(s3, bucket, statement(bucket, "s3:*"), statement(bucket, "s3:*", None))
+    stranger.put_bucket_tagging(Bucket=bucket, Tagging={"TagSet": []})
+    for client in stranger, writer:
+        for attempt in client.delete_bucket_policy, client.delete_bucket:
+            with refused("AccessDenied"):
+                attempt(Bucket=bucket)
+
+
+def test_a_write_once_policy_lets_nothing_be_overwritten(s3, shared_cluster, bucket, url):
+    unless = {"Null": {"s3:if-none-match": "true"}, "Bool": {"s3:ObjectCreationOperation": "true"}}
+    set_policy(s3, bucket, statement(bucket, "s3:PutObject", effect="Deny", Condition=unless))
+    upload = Upload(s3, bucket, "k").add(b"first")
+    with refused("AccessDenied"):
+        upload.complete()
+    upload.complete(IfNoneMatch="*")
+    for said, status in ("*", 412), ('"other"', 403), ("", 403):
+        headers = {"if-none-match": said}
+        assert send_signed("PUT", f"{url}/k", b"", headers).status == status
+        assert shared_cluster.http.put(f"/v1/buckets/{bucket}/objects/k", headers=headers).status_code == status
+
+
+def test_those_who_may_not_read_learn_no_metadata_and_not_whether_a_bucket_exists(s3, shared_cluster, bucket):
+    s3.put_object(Bucket=bucket, Key="k", Metadata={"patient": "Jane"})
+    for name in bucket, "no-such-bucket":
+        for rest in "k?versionId=bad", "k" * 1100:
+            assert send("GET", f"{shared_cluster.endpoint}/{name}/{rest}").status == 403
+    s3.put_bucket_acl(Bucket=bucket, ACL="public-read")
+    [listed] = httpx.get(f"{shared_cluster.endpoint}/v1/buckets/{bucket}/objects").json()["objects"]
+    assert (listed["metadata"], shared_cluster.client.list_page(bucket).objects[0].metadata) == (
+        {},
+        {"patient": "Jane"},
+    )
+
+
+def test_a_files_name_cannot_blow_a_form_up(url):
+    reply = httpx.post(
+        url, data={"key": "k", "x-amz-tagging": "${filename}" * 5000}, files={"file": ("a&" * 1900, b"")}
+    )
+    assert (reply.status_code, "MaxPostPreDataLengthExceeded" in reply.text) == (400, True)
 
 
 def test_what_was_public_is_not_once_it_is_replaced(s3, stranger, shared_cluster, bucket):

@@ -61,6 +61,8 @@ def share(
     remote = Remote.parse(path)
     with connect(directory) as client:
         _allow(client, "*", "s3:GetObject", remote)
+        if not client.bucket(remote.bucket).open:
+            raise CommandError("The statement is in the policy, but the bucket's public access block overrides it.")
     print(printable(f"The policy lets anyone read {_objects(remote)}."))
 
 
@@ -75,6 +77,8 @@ def let_publish(
         keys = client.keys()
         if (key := next((each for each in keys if each.access_key == access_key), None)) is None:
             raise CommandError(f"There is no access key '{access_key}'.")
+        if key.permission == "read" or bucket.removesuffix("/") not in (key.buckets or [bucket.removesuffix("/")]):
+            raise CommandError(f"The key {access_key} may not write to '{bucket}', so it has nothing to publish there.")
         # Past its prefix, a key could publish what it may not read, and then read it.
         remote = Remote(bucket.removesuffix("/"), key.prefix)
         _allow(client, {"AWS": access_key}, "s3:PutObjectAcl", remote)

@@ -73,11 +73,12 @@ class Buckets:
     async def configure(self, name: str, change: Change) -> Bucket:
         return await self.edit(name, protections.configure, change)
 
-    async def delete(self, name: str) -> None:
-        """Delete a bucket that has no objects and no versions. Its unfinished uploads go with it."""
+    async def delete(self, name: str, admit: Callable[[Bucket], None]) -> None:
+        """Delete a bucket without objects and versions, unless `admit` refuses. Its unfinished uploads go too."""
 
         def delete(tx: Transaction, name: str) -> bool:
             buckets.claim_empty(tx, name)
+            admit(buckets.get(tx.connection, name))
             if not (has_uploads := uploads.abort_some(tx, name)):
                 buckets.delete(tx, name)
             return not has_uploads

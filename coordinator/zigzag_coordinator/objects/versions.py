@@ -18,13 +18,14 @@ from zigzag_coordinator.catalog.namespace import (
 from zigzag_coordinator.catalog.namespace.listing import VersionPage
 from zigzag_coordinator.catalog.records import Bucket, ObjectName, StoredObject
 from zigzag_coordinator.catalog.safeguards import DefaultRetention, Lock, Versioning
+from zigzag_coordinator.catalog.sharing import Acl
 from zigzag_coordinator.cluster.editor import Editor
 from zigzag_coordinator.objects import limits
 from zigzag_coordinator.objects.buckets import Buckets
 from zigzag_coordinator.objects.compute import compute
 
 _CLOCK_SKEW_S = 60
-DECISION_BYTES = 4096  # Hashing so many takes as long as asking a policy.
+_DECISION_BYTES = 4096  # Hashing so many takes as long as asking a policy.
 
 
 @dataclass(frozen=True, slots=True)
@@ -91,10 +92,12 @@ class Versions:
         after: str,
         dry_run: bool,
         admit: Callable[[str], None],
+        may_share: Callable[[str, Acl], bool],
     ) -> RestorePage:
         """Put one page of keys back as they were. Each changes atomically, and to ask again changes nothing more.
 
-        `admit` sees each key that has changed since, and raises to refuse the page.
+        `admit` sees each key that has changed since, and raises to refuse the page. A version whose ACL the
+        caller `may_share` no more comes back private.
         """
         limits.check_bucket_name(bucket)
         if at > time.time() + _CLOCK_SKEW_S:
@@ -105,10 +108,13 @@ class Versions:
         keys, following = await self._catalog.read(
             restores.written_since, bucket, prefix, whole_key, after, at, limits.MAX_PAGE
         )
-        await compute(len(keys) * DECISION_BYTES, lambda: list(map(admit, keys)))
+        await compute(len(keys) * _DECISION_BYTES, lambda: list(map(admit, keys)))
         if dry_run:
             return RestorePage(at, await self._catalog.read(restores.preview, bucket, keys, at), following)
-        changes, work = [], [(key, partial(restores.restore, bucket=bucket, key=key, at=at)) for key in keys]
+        changes, work = (
+            [],
+            [(key, partial(restores.restore, bucket=bucket, key=key, at=at, may_share=may_share)) for key in keys],
+        )
         for outcome in await self._editor.edit_each(bucket, work):
             if isinstance(outcome, ServiceError):
                 raise outcome

@@ -72,4 +72,6 @@ def test_let_publish_lets_a_key_publish_what_it_can_reach(zigzag, shared_cluster
                 app.put_object_acl(Bucket=bucket, Key="other", ACL="public-read")
     assert shared_cluster.http.get(f"/{bucket}/media/a", auth=None).content == b"data"
     assert "no access key" in zigzag("policy", "let-publish", bucket, "*").err
+    for unfit in client.create_key("read"), client.create_key("write", buckets=["other"]):
+        assert "may not write" in zigzag("policy", "let-publish", bucket, unfit.access_key).err
     assert len(client.policy(bucket)["Statement"]) == 1

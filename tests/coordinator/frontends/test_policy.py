@@ -35,7 +35,7 @@ STATEMENTS = st.fixed_dictionaries(
         "Action": st.sampled_from(["*", "s3:Get*", "s3:*Version", ["s3:PutObject", "s3:ListBucket"]]),
         "Resource": st.sampled_from(["*", *(f"arn:aws:s3:::bucket{rest}" for rest in ("", "/*", "/a*", "/?"))]),
     }
-)
+).filter(lambda each: each["Action"] != "s3:*Version" or not each["Resource"].endswith("bucket"))
 QUESTIONS = st.builds(Question, st.sampled_from(actions.EVERY), st.just("bucket"), st.sampled_from(["a", "ab", "b"]))
 
 
@@ -62,6 +62,9 @@ def allowed(caller, question, *statements):
         *({"Resource": where} for where in ("bucket/*", "arn:aws:s3:::other/*", "arn:aws:s3:::bucket2", "", [])),
         {"Resource": "arn:aws:s3:::bucket/${aws:username}/*"},
         {"Sid": 1},
+        {"Effect": "Deny", "Resource": "arn:aws:s3:::bucket"},
+        {"Effect": "Deny", "Action": "s3:ListBucket"},
+        {"Effect": "Deny", "Condition": {"StringLike": {"s3:prefix": "a/*"}}},
         {"Invented": 1},
         *(
             {"Condition": condition}

@@ -1,6 +1,7 @@
 """Puts objects back as they were at some time, by adding versions. No byte moves, and no version is lost."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from sqlalchemy import Connection, select
@@ -12,6 +13,7 @@ from zigzag_coordinator.catalog.namespace.walks import PAST
 from zigzag_coordinator.catalog.records import ObjectName, StoredObject, Version
 from zigzag_coordinator.catalog.safeguards import Protection
 from zigzag_coordinator.catalog.schema import versioned_keys
+from zigzag_coordinator.catalog.sharing import PRIVATE, Acl
 from zigzag_coordinator.errors import InvalidBucketStateError
 
 
@@ -52,13 +54,16 @@ def preview(connection: Connection, bucket: str, keys: list[str], at: float) -> 
     return [change for change in changes if change]
 
 
-def restore(tx: Transaction, bucket: str, key: str, at: float) -> Change | None:
+def restore(
+    tx: Transaction, bucket: str, key: str, at: float, may_share: Callable[[str, Acl], bool] = lambda *_: False
+) -> Change | None:
     require_versioning(bucket, claims.of_bucket(tx, bucket))
     if (known := claims.of_versions(tx, ObjectName(bucket, key))) is None:
         return None
     change = _plan(tx.connection, bucket, key, objects.claim(tx, bucket, key), known.first_at, at)
     if change and change.source:
-        objects.copy(tx, change.source, bucket, key, lambda _: None)
+        source = change.source if may_share(key, change.source.attributes.acl) else _private(change.source)
+        objects.copy(tx, source, bucket, key, lambda _: None)
     elif change and change.action == "delete":
         objects.delete(tx, bucket, key)
     return change
@@ -84,4 +89,8 @@ def _plan(
 
 
 def _essence(stored: StoredObject) -> tuple[object, ...]:
-    return stored.etag, stored.size, stored.crc64, stored.attributes
+    return stored.etag, stored.size, stored.crc64, _private(stored).attributes
+
+
+def _private(stored: StoredObject) -> StoredObject:
+    return replace(stored, attributes=replace(stored.attributes, acl=PRIVATE))

@@ -28,6 +28,11 @@ class Action:
     takes_a_grant: bool = False  # A policy can deny it, but not allow it.
 
     @property
+    def is_administrative(self) -> bool:
+        """A policy allows it only to keys that it names, or `s3:*` for everyone would let them rewrite the policy."""
+        return self.permission == "admin" and self.name not in (PUT_OBJECT_ACL.name, PUT_OBJECT_ACL.version_name)
+
+    @property
     def of_version(self) -> "Action":
         """What is denied for an object is denied for its versions too."""
         if not self.version_name:
@@ -108,6 +113,7 @@ SHARE_BUCKET, SHARE_OBJECT, LOOSEN_BLOCK, LOOSEN_OWNERSHIP, STOP_ENCRYPTING, WEA
     for each in (PUT_BUCKET_ACL, PUT_OBJECT_ACL, PUT_BLOCK, PUT_OWNERSHIP, PUT_ENCRYPTION, PUT_LOCKING)
 )
 SHARE_NEW_OBJECT = replace(PUT_OBJECT, name=PUT_OBJECT_ACL.name, permission="admin")
+DELETE_RULED_BUCKET = replace(DELETE_BUCKET, permission="admin")  # Made again, it would have no policy and no quota.
 WEAKEN_LOCK = Action("s3:BypassGovernanceRetention", _KEY, "admin")
 
 # Only the native API has these.

@@ -20,8 +20,11 @@ EXISTING_TAG, REQUEST_TAG, REQUEST_TAG_NAMES = (
     "s3:requestobjecttag/",
     "s3:requestobjecttagkeys",
 )
+PREFIX = "s3:prefix"
+LISTING_KEYS = PREFIX, "s3:delimiter", "s3:max-keys"
+VERSION, CREATES, IS_SERVICE = "s3:versionid", "s3:objectcreationoperation", "aws:principalisawsservice"
 HEADERS = (  # Each is the key `s3:` and its name.
-    *("x-amz-acl", "x-amz-copy-source", "x-amz-metadata-directive", "x-amz-storage-class", "if-match", "if-none-match"),
+    *("x-amz-acl", "x-amz-copy-source", "x-amz-metadata-directive", "x-amz-storage-class"),
     *("x-amz-server-side-encryption", "x-amz-server-side-encryption-customer-algorithm"),
     *(f"x-amz-grant-{right}" for right in ("read", "write", "read-acp", "write-acp", "full-control")),
 )
@@ -29,7 +32,7 @@ HEADERS = (  # Each is the key `s3:` and its name.
 _KEYS = frozenset(
     {
         *(SOURCE_IP, SECURE, USER_NAME, USER_ID, "aws:referer", "aws:useragent", "aws:currenttime", "aws:epochtime"),
-        *("s3:prefix", "s3:delimiter", "s3:max-keys", "s3:versionid", REQUEST_TAG_NAMES),
+        *(*LISTING_KEYS, VERSION, CREATES, REQUEST_TAG_NAMES, "s3:if-match", "s3:if-none-match", IS_SERVICE),
         *(f"s3:{header}" for header in HEADERS),
     }
 )
@@ -47,6 +50,12 @@ def wildcard(pattern: str) -> re.Pattern[str]:
 def tag_facts(start: str, tags: Mapping[str, str]) -> dict[str, list[str]]:
     names = {REQUEST_TAG_NAMES: list(tags)} if start == REQUEST_TAG and tags else {}
     return {start + name: [value] for name, value in tags.items()} | names
+
+
+def precondition_facts(headers: Mapping[str, str]) -> dict[str, list[str]]:
+    """For a request that acts on them. An `If-None-Match` with an ETag doesn't keep an object from being replaced."""
+    facts = {"s3:if-match": [headers["if-match"]]} if headers.get("if-match") else {}
+    return facts | ({"s3:if-none-match": ["*"]} if headers.get("if-none-match") == "*" else {})
 
 
 def _text(value: str) -> str:
@@ -133,7 +142,7 @@ class Condition:
     def holds(self, facts: Facts) -> bool:
         values = facts.get(self.key)
         if self.test == "Null":
-            return (not values) in self.wanted
+            return (not values or (self.key, values) == (PREFIX, [""])) in self.wanted
         if not values:
             return self.if_absent
         return (all if self.is_for_all else any)(self._matches(value) != self.is_negated for value in values)

@@ -13,7 +13,16 @@ from zigzag_coordinator.catalog.records import Bucket, StoredObject
 from zigzag_coordinator.catalog.sharing import ANY_KEY, ANYONE, Acl, is_public
 from zigzag_coordinator.frontends.access import actions
 from zigzag_coordinator.frontends.access.actions import Action, Target
-from zigzag_coordinator.frontends.access.conditions import EXISTING_TAG, USER_ID, USER_NAME, Facts, tag_facts
+from zigzag_coordinator.frontends.access.conditions import (
+    CREATES,
+    EXISTING_TAG,
+    IS_SERVICE,
+    PREFIX,
+    USER_ID,
+    USER_NAME,
+    Facts,
+    tag_facts,
+)
 from zigzag_coordinator.frontends.access.policy import NO_POLICY, Policy, Statement, parse_policy
 
 _RANKS = {permission: rank for rank, permission in enumerate(get_args(Permission))}
@@ -47,7 +56,10 @@ def decide(caller: Key | None, question: Question, bucket: Bucket | None, stored
     if is_granted:
         return Verdict.ALLOWED
     ignores_public = bucket.settings.sharing.blocked.ignores_policy
-    by_policy = any(not (ignores_public and statement.is_public) for statement in statements)
+    by_policy = any(
+        not (ignores_public and each.is_public) and (each.principals or not action.is_administrative)
+        for each in statements
+    )
     if not action.takes_a_grant and (by_policy or _is_shared(caller, action, bucket, stored)):
         return Verdict.ALLOWED
     return Verdict.NOT_ALLOWED
@@ -102,10 +114,13 @@ def _applying(policy: Policy, caller: Key | None, question: Question, stored: St
     action, access_key, facts = question.action, caller.access_key if caller else None, dict(question.facts)
     is_within = action.target in (Target.KEY, Target.OBJECT)
     resource = f"{question.bucket}/{question.key}" if is_within else question.bucket
+    facts[IS_SERVICE] = ["false"]
+    if action.name == actions.PUT_OBJECT.name:
+        facts.setdefault(CREATES, ["true"])
     if access_key:
         facts |= {USER_NAME: [access_key], USER_ID: [access_key]}
     if action.target is Target.LISTING:
-        facts["s3:prefix"] = [question.key]
+        facts[PREFIX] = [question.key]
     if stored:
         facts |= tag_facts(EXISTING_TAG, stored.attributes.tags)
     return [statement for statement in policy.statements if statement.applies(access_key, action, resource, facts)]

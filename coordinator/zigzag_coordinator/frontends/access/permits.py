@@ -5,23 +5,35 @@ Invariant: a refusal doesn't tell whether the bucket exists, nor, to one who may
 
 import ipaddress
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from typing import TypeVar
 
 from starlette.requests import Request
 
+from zigzag_common.errors import InvalidArgumentError
 from zigzag_coordinator.catalog.namespace.access_keys import Key
 from zigzag_coordinator.catalog.records import Bucket, StoredObject
 from zigzag_coordinator.catalog.safeguards import UNLOCKED, Lock
-from zigzag_coordinator.catalog.sharing import Sharing
-from zigzag_coordinator.errors import AccessDeniedError, DeleteMarkerError, NoSuchKeyError, NoSuchVersionError
+from zigzag_coordinator.catalog.sharing import Acl, Sharing, is_public, is_shared
+from zigzag_coordinator.errors import (
+    AccessDeniedError,
+    DeleteMarkerError,
+    InvalidKeyError,
+    NoSuchKeyError,
+    NoSuchVersionError,
+)
 from zigzag_coordinator.frontends.access import actions
 from zigzag_coordinator.frontends.access.actions import Action, Target
-from zigzag_coordinator.frontends.access.conditions import SECURE, SOURCE_IP, Facts
+from zigzag_coordinator.frontends.access.conditions import REQUEST_TAG, SECURE, SOURCE_IP, VERSION, Facts, tag_facts
 from zigzag_coordinator.frontends.access.decision import Question, Verdict, covers, decide, might_allow, policy_of
 from zigzag_coordinator.frontends.backend import Backend
+from zigzag_coordinator.objects.compute import compute
+
+A = TypeVar("A")
+B = TypeVar("B")
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,7 +63,7 @@ class Permit:
         return replace(self, facts={**self.facts, **facts})
 
     def at_version(self, version_id: str | None) -> "Permit":
-        return self if version_id is None else self.knowing({"s3:versionid": [version_id]})
+        return self if version_id is None else self.knowing({VERSION: [version_id]})
 
     def allows(self, action: Action, key: str = "", stored: StoredObject | None = None) -> bool:
         return self._decide(action, key, stored) is Verdict.ALLOWED
@@ -71,13 +83,32 @@ class Permit:
             self.require(action, key)
         elif policy_of(self.bucket).looks_at_tags or not self.allows(action, key):
             try:
-                stored = await backend.objects.stat(self.name, key, self.facts.get("s3:versionid", [None])[0])
+                stored = await backend.objects.stat(self.name, key, self.facts.get(VERSION, [None])[0])
             except (NoSuchKeyError, NoSuchVersionError, DeleteMarkerError):
-                listing = actions.LIST_VERSIONS if "s3:versionid" in self.facts else actions.LIST
+                listing = actions.LIST_VERSIONS if VERSION in self.facts else actions.LIST
                 if not self.allows(listing, key):
                     self.require(action, key)
                 raise
+            except (InvalidKeyError, InvalidArgumentError):
+                self.require(action, key)
+                raise
             self.require(action, key, stored)
+
+    def require_to_patch(self, current: StoredObject) -> None:
+        """Its new checksum would tell what was overwritten, and the new bytes get its tags and its ACL."""
+        self.require(actions.GET_OBJECT, current.key, current)
+        self.knowing(tag_facts(REQUEST_TAG, current.attributes.tags)).require(actions.PUT_OBJECT, current.key)
+        if is_shared(current.attributes.acl) and self.sharing.has_acls:
+            self.require(actions.SHARE_NEW_OBJECT, current.key)
+
+    def may_share(self, key: str, acl: Acl) -> bool:
+        """Whether a new version may have this ACL."""
+        is_blocked = is_public(acl) and self.sharing.blocked.refuses_acls
+        return not is_shared(acl) or (not is_blocked and self.allows(actions.SHARE_NEW_OBJECT, key))
+
+    def require_to_delete(self, bucket: Bucket) -> None:
+        if bucket.settings.sharing.policy or bucket.protection.quota:
+            self.require(actions.DELETE_RULED_BUCKET)
 
     def visible_lock(self, stored: StoredObject) -> Lock:
         """To read an object isn't to see its lock."""
@@ -88,8 +119,13 @@ class Permit:
             stored.lock.legal_hold if self.allows(actions.GET_LEGAL_HOLD, stored.key) else None,
         )
 
+    async def for_each(self, items: Sequence[A], work: Callable[[A, "Permit"], B]) -> list[B]:
+        """For work that asks about each of a page of items. A long policy would hold up the event loop."""
+        effort = len(items) * len(self.sharing.policy)
+        return await compute(effort, lambda: [work(item, self) for item in items])
+
     def _named(self, action: Action) -> Action:
-        return action.of_version if "s3:versionid" in self.facts else action
+        return action.of_version if VERSION in self.facts else action
 
     def _decide(self, action: Action, key: str, stored: StoredObject | None) -> Verdict:
         return decide(self.caller, Question(self._named(action), self.name, key, self.facts), self.bucket, stored)

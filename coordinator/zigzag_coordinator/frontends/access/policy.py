@@ -13,7 +13,7 @@ from typing import Any
 from zigzag_coordinator.errors import MalformedPolicyError
 from zigzag_coordinator.frontends.access import actions
 from zigzag_coordinator.frontends.access.actions import Action, Target
-from zigzag_coordinator.frontends.access.conditions import EXISTING_TAG, Condition, Facts, wildcard
+from zigzag_coordinator.frontends.access.conditions import EXISTING_TAG, LISTING_KEYS, Condition, Facts, wildcard
 
 MAX_POLICY_BYTES = 20 << 10
 ARN = "arn:aws:s3:::"
@@ -132,7 +132,23 @@ def _statement(given: Any, bucket: str) -> Statement:
     blind = _BLIND_TO_TAGS - statement.actions if but_what else _BLIND_TO_TAGS & statement.actions
     if blind and _looks_at_tags(statement):
         raise MalformedPolicyError(f"s3:ExistingObjectTag isn't known for {min(blind)}.")
+    if not (statement.allows or but_what or but_where):
+        _require_effect(statement, bucket, _strings("Resource", where))
     return statement
+
+
+def _require_effect(denial: Statement, bucket: str, resources: list[str]) -> None:
+    """A Deny that can never apply would be trusted, and protect nothing."""
+    targets = {each.target for each in actions.EVERY if denial.actions & {each.name, *each.also_denied_as}}
+    fitting = {Target.BUCKET, Target.LISTING} if any(each.match(bucket) for each in denial.resources) else set()
+    if any(mark in resource for resource in resources for mark in "/*"):
+        fitting |= {Target.KEY, Target.OBJECT}
+    if not targets & fitting:
+        raise MalformedPolicyError(
+            f"No action of a Deny applies to its resources. Objects are {ARN}{bucket}/*, and listings {ARN}{bucket}."
+        )
+    if Target.LISTING not in targets and any(each.key in LISTING_KEYS for each in denial.conditions):
+        raise MalformedPolicyError(f"{', '.join(LISTING_KEYS)} are known only for listings.")
 
 
 def _principals(given: Any) -> frozenset[str] | None:

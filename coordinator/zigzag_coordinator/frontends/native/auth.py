@@ -14,7 +14,7 @@ from zigzag_coordinator.catalog.namespace.access_keys import Key
 from zigzag_coordinator.errors import AccessDeniedError
 from zigzag_coordinator.frontends.access import actions
 from zigzag_coordinator.frontends.access.actions import Action, Target
-from zigzag_coordinator.frontends.access.conditions import Facts
+from zigzag_coordinator.frontends.access.conditions import Facts, precondition_facts
 from zigzag_coordinator.frontends.access.permits import Permit
 from zigzag_coordinator.frontends.backend import Backend
 from zigzag_coordinator.frontends.keyring import Keyring
@@ -108,16 +108,15 @@ def action_of(method: str, path: str) -> tuple[Action, str, str, str]:
 
 def _facts_of(request: Request, route: str) -> Facts:
     """By the names that they have in S3, so that one policy holds for both APIs."""
+    if route not in ("objects", "versions"):
+        return {}
     query, headers = request.query_params, request.headers
-    encrypts = route == "objects" and ENCRYPTION_HEADER in headers
     facts = {
         "s3:delimiter": query.get("delimiter"),
         "s3:max-keys": query.get("limit"),
-        "s3:if-match": headers.get("if-match"),
-        "s3:if-none-match": headers.get("if-none-match"),
-        "s3:x-amz-server-side-encryption": "AES256" if encrypts else None,
+        "s3:x-amz-server-side-encryption": "AES256" if ENCRYPTION_HEADER in headers else None,
     }
-    return {name: [value] for name, value in facts.items() if value}
+    return {name: [value] for name, value in facts.items() if value} | precondition_facts(headers)
 
 
 async def _identify(keyring: Keyring, request: Request) -> Key | None:

@@ -47,9 +47,9 @@ def add_routes(api: FastAPI, backend: Backend) -> None:
         return bucket_info(await changes.set_public(backend, bucket, change.public))
 
     @api.delete("/v1/buckets/{bucket}", tags=["buckets"], status_code=204)
-    async def delete_bucket(bucket: str) -> None:
+    async def delete_bucket(request: Request, bucket: str) -> None:
         """Delete an empty bucket."""
-        await buckets.delete(bucket)
+        await buckets.delete(bucket, permit_of(request).require_to_delete)
 
     @api.get("/v1/buckets/{bucket}/policy", tags=["buckets"], responses={200: _POLICY})
     async def get_policy(bucket: str) -> Response:
@@ -108,5 +108,5 @@ def add_routes(api: FastAPI, backend: Backend) -> None:
     ) -> models.ObjectPage:
         """One page of objects and common prefixes, in UTF-8 byte order."""
         page = await backend.objects.page(bucket, prefix, delimiter, after, limit)
-        listed = [object_info(stored, permit_of(request)) for stored in page.objects]
+        listed = await permit_of(request).for_each(page.objects, object_info)
         return models.ObjectPage(objects=listed, prefixes=page.prefixes, next=page.next)

@@ -5,6 +5,7 @@ from datetime import UTC, datetime, time
 from zigzag_client import models
 from zigzag_coordinator.catalog.records import Bucket, StoredObject, Version
 from zigzag_coordinator.catalog.safeguards import UNLOCKED, LifecycleRule, Lock, Retention
+from zigzag_coordinator.frontends.access import actions
 from zigzag_coordinator.frontends.access.decision import is_open
 from zigzag_coordinator.frontends.access.permits import Permit
 
@@ -31,6 +32,7 @@ def bucket_info(bucket: Bucket) -> models.Bucket:
 
 def object_info(stored: StoredObject, permit: Permit, with_null: bool = False) -> models.ObjectInfo:
     lock = permit.visible_lock(stored)
+    sees_metadata = not stored.attributes.metadata or permit.allows(actions.GET_OBJECT, stored.key, stored)
     return models.ObjectInfo(
         key=stored.key,
         size=stored.size,
@@ -38,7 +40,7 @@ def object_info(stored: StoredObject, permit: Permit, with_null: bool = False) -
         crc64nvme=f"{stored.crc64:016x}",
         modified=moment(stored.modified_at),
         content_type=stored.attributes.content_type,
-        metadata=stored.attributes.metadata,
+        metadata=stored.attributes.metadata if sees_metadata else {},
         version_id=stored.version if with_null else stored.shown_version,
         retention=lock.retention and models.Retention(mode=lock.retention.mode, until=moment(lock.retention.until)),
         legal_hold=bool(lock.legal_hold),

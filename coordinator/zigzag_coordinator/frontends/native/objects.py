@@ -151,10 +151,11 @@ def add_routes(api: FastAPI, backend: Backend) -> Callable[[Scope], Handler | No
             permit_of(request),
             http.parse_conditions(request.headers),
         )
-        await permit.admit(backend, actions.GET_OBJECT, name.key)  # The new checksum would tell what was overwritten.
+        await permit.admit(backend, actions.GET_OBJECT, name.key)
 
         def guard(current: StoredObject | None) -> None:
-            permit.require(actions.GET_OBJECT, name.key, current)
+            if current:
+                permit.require_to_patch(current)
             conditions.check_write(current)
             if _asks_to_encrypt(request) and current and not current.encryption:
                 raise InvalidRequestError("The object isn't encrypted, so a patch of it can't be.")

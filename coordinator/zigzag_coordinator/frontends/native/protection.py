@@ -42,7 +42,7 @@ def add_routes(api: FastAPI, backend: Backend) -> None:
             raise InvalidArgumentError("Give either a key, or a prefix and a delimiter.")
         page = await versions.page(bucket, key or prefix, delimiter, (after, after_version_id), limit, key is not None)
         next_key, next_id = page.next or (None, None)
-        listed = [conversions.version_info(version, permit_of(request)) for version in page.versions]
+        listed = await permit_of(request).for_each(page.versions, conversions.version_info)
         return models.VersionPage(versions=listed, prefixes=page.prefixes, next=next_key, next_version_id=next_id)
 
     @api.post(f"{_BUCKET}/undelete/{{key:text}}", **documented(tag="versions"))
@@ -67,6 +67,7 @@ def add_routes(api: FastAPI, backend: Backend) -> None:
             after=asked.after,
             dry_run=asked.dry_run,
             admit=admit,
+            may_share=permit.may_share,
         )
         changes = [
             models.RestoreChange(key=each.key, action=each.action, version_id=each.source and each.source.version)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from urllib.parse import unquote
 
-from zigzag_coordinator.frontends.access.conditions import HEADERS, Facts
+from zigzag_coordinator.frontends.access.conditions import HEADERS, Facts, precondition_facts
 from zigzag_coordinator.frontends.s3.request import S3Request
 
 _SPELLINGS: dict[str, Callable[[str], str]] = {
@@ -21,4 +21,4 @@ def header_facts(request: S3Request) -> dict[str, list[str]]:
 
 def facts_of(request: S3Request) -> Facts:
     listing = {f"s3:{name}": [value] for name in ("delimiter", "max-keys") if (value := request.query.get(name))}
-    return header_facts(request) | listing
+    return header_facts(request) | precondition_facts(request.headers) | listing

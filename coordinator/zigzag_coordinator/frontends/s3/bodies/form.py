@@ -21,9 +21,8 @@ MAX_BESIDE_FILE_BYTES = 128 << 10  # All of the body that isn't the file's own b
 MAX_PART_HEADERS = 8
 MAX_PART_HEADER_BYTES = 4 << 10
 
-_FILE = "file"
+_FILE, _FILENAME = "file", "${filename}"
 _BOUNDARY = re.compile(r"[ -~]{1,70}")
-_CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
 # The search for a boundary holds the GIL, so a thread wouldn't free the loop. This much takes under a millisecond.
 _SLICE_BYTES = 256 << 10
 
@@ -34,9 +33,8 @@ _Event = MultipartSegment | bytes | None  # A part's headers, some of its data, 
 class Form:
     """Nothing may be committed until `pieces` has ended, which it does only if the whole body was well formed."""
 
-    fields: dict[str, str]  # Those before the file, by their names in lower case.
+    fields: dict[str, str]  # Those before the file, by their names in lower case, with `${filename}` filled in.
     filename: str  # Without any directory.
-    content_type: str  # The file's own header, which no policy covers.
     pieces: AsyncIterator[Buffer]
 
 
@@ -50,7 +48,7 @@ async def open_form(content_type: str, body: AsyncIterator[bytes]) -> Form:
             name, value = _name(event), bytearray()
             if name == _FILE:
                 filename = (event.filename or "").replace("\\", "/").rpartition("/")[2]
-                return Form(fields, filename, _file_type(event), _file_pieces(events))
+                return Form(_with_filename(fields, filename), filename, _file_pieces(events))
             if not name:
                 raise _malformed("a part has no name")
             if name in fields:
@@ -142,11 +140,11 @@ def _name(part: MultipartSegment) -> str:
     return (part.name or "").lower()
 
 
-def _file_type(part: MultipartSegment) -> str:
-    value = dict(part.headerlist).get("Content-Type", "")
-    if _CONTROL.search(value):
-        raise _malformed("the file's Content-Type has a control character")
-    return value.strip()
+def _with_filename(fields: dict[str, str], filename: str) -> dict[str, str]:
+    size = sum(len(value) + value.count(_FILENAME) * (len(filename) - len(_FILENAME)) for value in fields.values())
+    if size > MAX_BEFORE_FILE_BYTES:
+        raise FormTooLongError(f"With the file's name in them, the fields pass {MAX_BEFORE_FILE_BYTES:,} bytes.")
+    return {name: value.replace(_FILENAME, filename) for name, value in fields.items()}
 
 
 def _malformed(reason: str) -> MalformedFormError:

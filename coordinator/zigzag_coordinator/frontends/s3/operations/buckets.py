@@ -75,7 +75,7 @@ async def get_location(call: Call) -> Response:
 
 
 async def delete_bucket(call: Call) -> Response:
-    await call.backend.buckets.delete(call.request.bucket)
+    await call.backend.buckets.delete(call.request.bucket, call.permit.require_to_delete)
     return Response(status_code=204)
 
 

@@ -11,6 +11,7 @@ from zigzag_coordinator.catalog.records import Attributes, StoredObject, Uploade
 from zigzag_coordinator.errors import InvalidRequestError, NotModifiedError, PreconditionFailedError
 from zigzag_coordinator.frontends import http
 from zigzag_coordinator.frontends.access import actions
+from zigzag_coordinator.frontends.access.conditions import REQUEST_TAG, tag_facts
 from zigzag_coordinator.frontends.access.permits import Permit
 from zigzag_coordinator.frontends.s3 import replies
 from zigzag_coordinator.frontends.s3.bodies import checksums
@@ -48,7 +49,9 @@ async def copy_object(call: Call) -> Response:
         """A copy mustn't show tags that the caller can't see. Its ACL and its class are always the request's."""
         given, old = new.attributes, original.attributes
         keeps_tags = not new_tags and at_source.allows(actions.GET_TAGS, source.key, original)
-        tags = old.tags if keeps_tags else given.tags
+        if (tags := old.tags if keeps_tags else given.tags) and keeps_tags:
+            for action in actions.PUT_OBJECT, actions.TAG_NEW_OBJECT:
+                call.permit.knowing(tag_facts(REQUEST_TAG, tags)).require(action, call.request.key)
         return replace(given if new_metadata else old, tags=tags, acl=given.acl, storage_class=given.storage_class)
 
     def new_digests(original: StoredObject) -> S3Digests:

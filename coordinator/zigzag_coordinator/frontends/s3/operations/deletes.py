@@ -11,16 +11,15 @@ from zigzag_coordinator.catalog.records import DeleteMarker, StoredObject, Versi
 from zigzag_coordinator.errors import AccessDeniedError, PreconditionFailedError
 from zigzag_coordinator.frontends import http
 from zigzag_coordinator.frontends.access import actions
+from zigzag_coordinator.frontends.access.permits import Permit
 from zigzag_coordinator.frontends.s3 import replies
 from zigzag_coordinator.frontends.s3.bodies import documents
 from zigzag_coordinator.frontends.s3.call import Call
 from zigzag_coordinator.frontends.s3.errors import MalformedXmlError, status_and_code
 from zigzag_coordinator.frontends.s3.replies import Fields
 from zigzag_coordinator.frontends.s3.request import parse_count, parse_time
-from zigzag_coordinator.objects.compute import compute
 from zigzag_coordinator.objects.conditions import ANY, Conditions
 from zigzag_coordinator.objects.limits import MAX_PAGE
-from zigzag_coordinator.objects.versions import DECISION_BYTES
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,9 +61,8 @@ async def delete_objects(call: Call) -> Response:
     if not 1 <= len(entries := document.findall("Object")) <= MAX_PAGE:
         raise MalformedXmlError(f"<Delete> must name from 1 to {MAX_PAGE:,} objects.")
     wanted = [_parse_entry(call, entry) for entry in entries]
-    refusals = await compute(len(wanted) * DECISION_BYTES, lambda: [_refusal_of(call, each) for each in wanted])
-    if not (allowed := [each for each, refusal in zip(wanted, refusals, strict=True) if refusal is None]):
-        raise next(filter(None, refusals))
+    refusals = await call.permit.for_each(wanted, _refusal_of)
+    allowed = [each for each, refusal in zip(wanted, refusals, strict=True) if refusal is None]
     done = iter(await call.backend.objects.delete_many(call.request.bucket, allowed))
     outcomes = [refusal or next(done) for refusal in refusals]
     deleted, errors = list[Fields](), list[Fields]()
@@ -94,9 +92,9 @@ def _deletion(call: Call, key: str, version_id: str | None, guard: _Guard) -> De
     return Deletion(key, version_id, None if guard == _UNCONDITIONAL else guard, overrule)
 
 
-def _refusal_of(call: Call, deletion: Deletion) -> AccessDeniedError | None:
+def _refusal_of(deletion: Deletion, permit: Permit) -> AccessDeniedError | None:
     try:
-        call.permit.at_version(deletion.version_id).require(actions.DELETE_OBJECT, deletion.key)
+        permit.at_version(deletion.version_id).require(actions.DELETE_OBJECT, deletion.key)
     except AccessDeniedError as refusal:
         return refusal
     return None

@@ -36,8 +36,7 @@ _NOT_FOR_FORMS = ("x-amz-copy-source", "x-amz-metadata-directive", "x-amz-write-
 async def post_object(outer: Call) -> Response:
     body = stream_body(outer.http, MAX_PUT_BYTES)
     form = await open_form(outer.request.sent_headers.get("content-type", ""), body)
-    fields = {name: value.replace("${filename}", form.filename) for name, value in form.fields.items()}
-    if not (key := fields.get("key")):
+    if not (key := (fields := form.fields).get("key")):
         raise InvalidArgumentError("The form needs a `key`, before its file.")
     pieces, caller = form.pieces, outer.caller
     if claim := FormClaim.from_fields(fields):
@@ -51,6 +50,7 @@ async def post_object(outer: Call) -> Response:
     check_features(headers := _headers_of(fields))
     request = replace(outer.request, key=key, query={}, headers=headers)
     call = await Call.open(outer.backend, request, caller, outer.http, outer.action)
+    call.permit.require_chance(call.action, key)
     tags = parse_tagging(documents.parse(fields["tagging"].encode(), "Tagging")) if fields.get("tagging") else None
     new = await NewObject.admit(call, tags)
     stored, described = await new.store(call, Payload(pieces, None, _digests_for(headers)), lambda _: None)

@@ -1,6 +1,6 @@
 """Multipart uploads."""
 
-from contextlib import suppress
+from dataclasses import replace
 from urllib.parse import quote
 from xml.etree.ElementTree import Element
 
@@ -8,7 +8,8 @@ from starlette.responses import Response
 
 from zigzag_coordinator.catalog.records import Checksum, Upload, UploadedPart, UploadName
 from zigzag_coordinator.errors import InvalidRequestError, NoSuchUploadError, PreconditionFailedError
-from zigzag_coordinator.frontends.access.conditions import REQUEST_TAG, tag_facts
+from zigzag_coordinator.frontends.access import actions
+from zigzag_coordinator.frontends.access.conditions import CREATES, REQUEST_TAG, tag_facts
 from zigzag_coordinator.frontends.http import client_scheme
 from zigzag_coordinator.frontends.s3 import replies
 from zigzag_coordinator.frontends.s3.bodies import checksums, documents
@@ -27,11 +28,15 @@ from zigzag_coordinator.objects.limits import MAX_PAGE, MAX_PARTS
 from zigzag_coordinator.objects.part_assembly import Manifest, NamedPart
 
 _CHECKSUM_FIELDS = {f"Checksum{algorithm}": algorithm for algorithm in ALGORITHMS}
+_NO_OBJECT_YET = {CREATES: ["false"]}
 _PART_BYTES = 200  # Roughly, in a manifest.
 
 
 async def create_upload(call: Call) -> Response:
-    headers, new = call.request.headers, await NewObject.admit(call)
+    headers, new = (
+        call.request.headers,
+        await NewObject.admit(replace(call, permit=call.permit.knowing(_NO_OBJECT_YET))),
+    )
     algorithm = checksums.parse_algorithm(headers.get(checksums.ALGORITHM_HEADER))
     composite = _is_composite(algorithm, checksums.parse_type(headers.get(checksums.TYPE_HEADER)))
     upload = await call.backend.multipart.create(
@@ -62,10 +67,13 @@ async def put_part(call: Call) -> Response:
 
 async def complete_upload(call: Call) -> Response:
     request, key = call.request, customer_key(call)
-    with suppress(NoSuchUploadError):  # If it has been completed, this only repeats the answer.
-        upload, _ = await admit_to_upload(call)
+    try:
+        upload, _ = await admit_to_upload(call, completes=True)
         if key:
             open_with(upload.envelope, key)
+    except NoSuchUploadError:  # If it has been completed, this only repeats the answer.
+        if not call.may(call.action):
+            call.require(actions.LIST_PARTS)
     entries = (await call.document("CompleteMultipartUpload", documents.LONG_BYTES, claims=False)).findall("Part")
     if not 1 <= len(entries) <= MAX_PARTS:
         raise MalformedXmlError(f"<CompleteMultipartUpload> must name from 1 to {MAX_PARTS:,} parts.")
@@ -141,11 +149,11 @@ async def list_uploads(call: Call) -> Response:
     )
 
 
-async def admit_to_upload(call: Call) -> tuple[Upload, bytes | None]:
+async def admit_to_upload(call: Call, completes: bool = False) -> tuple[Upload, bytes | None]:
     """With the client's key. A policy sees the headers that began the upload, since its parts don't repeat them."""
     upload = await call.backend.multipart.get(upload_name(call))
     begun = {name: upload.facts.get(name, []) for name in {*upload.facts, *call.permit.facts} if _is_of_object(name)}
-    call.permit.knowing(begun).require(call.action, call.request.key)
+    call.permit.knowing(begun if completes else begun | _NO_OBJECT_YET).require(call.action, call.request.key)
     secrecy = parse_secrecy(call)
     if secrecy.with_master_key and not upload.envelope:
         raise InvalidRequestError("The upload wasn't begun with encryption, so no part of it can have that.")

@@ -61,6 +61,8 @@ def parse_tags(tag_set: Element) -> dict[str, str]:
 
 
 def parse_tagging_header(value: str) -> dict[str, str]:
+    if value.count("&") > MAX_BUCKET_TAGS:  # Far too many, so they aren't worth parsing.
+        raise InvalidTagError(f"An object may have {MAX_OBJECT_TAGS} tags.")
     try:
         return _unique(parse_qsl(from_header("x-amz-tagging", value), keep_blank_values=True, errors="strict"))
     except UnicodeDecodeError:

@@ -112,9 +112,8 @@ async def _append(call: Call, new: NewObject, payload: Payload, inner: Guard) ->
     await call.permit.admit(call.backend, actions.GET_OBJECT, call.request.key)
 
     def guard(current: StoredObject | None) -> None:
-        call.permit.require(
-            actions.GET_OBJECT, call.request.key, current
-        )  # What is there stays, and shows in the reply.
+        if current:
+            call.permit.require_to_patch(current)
         inner(current)
         if current and new.secrecy.with_master_key and not current.encryption:
             raise InvalidRequestError("The object isn't encrypted, so what is appended to it can't be.")
