@@ -40,9 +40,9 @@ class SecurityOperations(Calls):
         """Which master key encrypted objects need, and whether the coordinator that answers has it."""
         return await self._json(MasterKeyStatus, Call("GET", "/v1/master-key"))
 
-    async def rotate_master_key(self, *, generate: bool = True) -> MasterKeyStatus:
+    async def rotate_master_key(self, *, generate: bool = True, abandon_lost_key: bool = False) -> MasterKeyStatus:
         """Change to a new master key, or else to the first in its file. Back the file up again afterwards."""
-        body = wire.json_body(MasterKeyRotation, generate=generate)
+        body = wire.json_body(MasterKeyRotation, generate=generate, abandon_lost_key=abandon_lost_key)
         call = await self._json_call("POST", "/v1/master-key/rotate", body)
         # A second attempt could reach another coordinator, and leave the key in use in a file that nobody expects.
         return await self._json(MasterKeyStatus, replace(call, repeatable=False))

@@ -97,6 +97,7 @@ class MasterKeyRotation(_Model):
     model_config = ConfigDict(extra="forbid")
 
     generate: bool = Field(default=True, description="False takes the key that is first in the file.")
+    abandon_lost_key: bool = Field(default=False, description="Go on without the key in use, and what it protects.")
 
 
 class BucketChange(_Model):

@@ -74,7 +74,8 @@ class Wiring:
         self.ticker = Ticker(catalog, run, state, membership, reach, settings.tick_s)
         self.editor = Editor(catalog, state, membership)
         self.admission = Admission(settings, catalog, run, state, membership, reach)
-        self.status = StatusReporter(catalog, state, membership, self.ticker, self.admission)
+        self.keychain = Keychain(catalog, self.editor, settings.master_key_path)
+        self.status = StatusReporter(catalog, state, membership, self.ticker, self.admission, self.keychain)
         self.inspector = Inspector(catalog, membership, calls)
 
         fetcher = Fetcher(membership, reach, NodeReads(calls, faults))
@@ -86,7 +87,7 @@ class Wiring:
         catalog, editor, run, reader, writer = self.catalog, self.editor, self.run, self.reader, self.writer
         packer = Packer(writer, self.settings.buffer_memory // 2)
         middling_packer = Packer.for_middling(writer, self.settings.buffer_memory // 2)
-        keychain = Keychain(catalog, editor, self.settings.master_key_path)
+        keychain = self.keychain
         buckets = Buckets(catalog, editor, keychain)
         objects = ObjectService(catalog, editor, run, buckets, keychain, reader, writer, packer, middling_packer)
         multipart = Multipart(catalog, editor, buckets, keychain, objects)
@@ -102,7 +103,7 @@ class Wiring:
             buckets=buckets,
             objects=objects,
             multipart=multipart,
-            copies=Copies(editor, buckets, objects, multipart),
+            copies=Copies(editor, buckets, keychain, objects, multipart),
             versions=Versions(catalog, editor, buckets),
             lifecycles=Lifecycles(catalog, editor),
             patcher=Patcher(objects, keychain, writer, packer, self.worker.team.range_turns if self.worker else None),

@@ -1,6 +1,7 @@
 """What a bucket's quota refuses, on both APIs."""
 
 from concurrent.futures import ThreadPoolExecutor
+from urllib.parse import urlsplit
 
 from tests.cluster.raw_http import Connection, object_path
 from tests.harness import MIB
@@ -29,12 +30,20 @@ def test_every_way_to_grow_is_refused_and_changes_nothing(s3, shared_cluster, bu
     assert shared_cluster.client.quota(bucket).used_bytes == 30
 
 
-def test_a_large_body_is_refused_before_it_is_sent(shared_cluster, bucket):
+def test_a_large_body_is_refused_before_it_is_sent(s3, shared_cluster, bucket):
     shared_cluster.client.set_quota(bucket, max_bytes=MIB)
-    with Connection(shared_cluster) as connection:
-        connection.send("PUT", object_path(bucket, "k"), f"content-length: {100 * MIB}", "expect: 100-continue")
-        status, body = connection.reply()
-    assert (status, b"QuotaExceeded" in body) == (403, True)
+    s3.put_object(Bucket=bucket, Key="k")
+    part = urlsplit(s3.generate_presigned_url("upload_part", Upload(s3, bucket, "k").name | {"PartNumber": 1}))
+    path, length = object_path(bucket, "k"), f"content-length: {100 * MIB}"
+    for request in (
+        ("PUT", path),
+        ("PATCH", f"{path}?append=true"),
+        ("PUT", f"{part.path}?{part.query}", "authorization:"),
+    ):
+        with Connection(shared_cluster) as connection:
+            connection.send(*request, length, "expect: 100-continue")
+            status, body = connection.reply()
+        assert (status, b"QuotaExceeded" in body) == (403, True)
 
 
 def test_a_write_key_cannot_shed_a_quota_by_making_its_bucket_again(shared_cluster, bucket):

@@ -53,12 +53,16 @@ def rotate(
     keep_file: Annotated[
         bool, typer.Option("--keep-file", help="Generate none, and change to the key that is first in the file.")
     ] = False,
+    abandon_lost_key: Annotated[
+        bool,
+        typer.Option("--abandon-lost-key", help="Go on without the key in use. What it protects stays unreadable."),
+    ] = False,
     directory: DirOption = None,
 ) -> None:
     """Change to a new master key. No object is rewritten."""
     with connect(directory) as client:
         try:
-            found = client.rotate_master_key(generate=not keep_file)
+            found = client.rotate_master_key(generate=not keep_file, abandon_lost_key=abandon_lost_key)
         except OutcomeUnknownError as error:
             raise CommandError(
                 f"{error} See `zigzag master-key status`: if the key has changed, back its file up again."

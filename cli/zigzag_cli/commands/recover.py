@@ -1,9 +1,8 @@
 """`zigzag recover`: brings back a lost catalog from the cluster itself."""
 
-import os
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from pydantic import Field
@@ -18,6 +17,8 @@ from zigzag_common.durable_files import lock_directory
 from zigzag_common.errors import StartupError
 from zigzag_common.protocol.messages import Heartbeat
 from zigzag_common.runtime.logs import configure_logs
+from zigzag_coordinator.errors import MasterKeyError
+from zigzag_coordinator.objects.encryption import master_file
 from zigzag_coordinator.recovery.recover import Recovered
 from zigzag_coordinator.recovery.recover import recover as recover_catalog
 from zigzag_coordinator.settings import CoordinatorSettings
@@ -61,15 +62,18 @@ def recover(settings: RecoverSettings) -> None:
         print(printable(line))
     if recovered.set_aside:
         print(printable(f"The catalog that was there is now in {recovered.set_aside}."))
-    print(printable(_master_key_reminder(key_file)))
+    if recovered.master_key:
+        print(printable(_master_key_reminder(key_file, recovered.master_key)))
     print(printable(next_step))
 
 
-def _master_key_reminder(file: Path) -> str:
-    need = "Encrypted objects also need the master key's file, which the catalog's backup doesn't hold"
-    if os.path.lexists(file):
-        return f"{need}. Keep {file}."
-    return f"{need}. If you have any, put your copy at {file}, or name it with the coordinator's --master-key-file."
+def _master_key_reminder(file: Path, needed: str) -> str:
+    """A coordinator that has started without its catalog may have generated another."""
+    need = f"Encrypted objects also need the master key {needed}, which the catalog's backup doesn't hold"
+    with suppress(MasterKeyError):
+        if needed in map(master_file.fingerprint, master_file.read(file)):
+            return f"{need}. It is in {file}."
+    return f"{need}. It is NOT here: put your copy at {file}, or name it with the coordinator's --master-key-file."
 
 
 def _recover_with(

@@ -13,9 +13,9 @@ from typing import Concatenate, ParamSpec, TypeVar
 from zigzag_coordinator.catalog.catalog import Catalog
 from zigzag_coordinator.catalog.coordination.ledgers import Usage
 from zigzag_coordinator.catalog.engine.transaction import Transaction
-from zigzag_coordinator.catalog.namespace import buckets, protections, tallies, uploads
+from zigzag_coordinator.catalog.namespace import buckets, protections, quotas, tallies, uploads
 from zigzag_coordinator.catalog.records import Bucket, BucketSettings
-from zigzag_coordinator.catalog.safeguards import Quota
+from zigzag_coordinator.catalog.safeguards import Protection, Quota
 from zigzag_coordinator.cluster.editor import Editor
 from zigzag_coordinator.errors import NoSuchBucketError
 from zigzag_coordinator.objects import limits
@@ -88,7 +88,7 @@ class Buckets:
 
     async def set_encryption(self, name: str, encrypts: bool) -> Bucket:
         if encrypts:
-            await self._keychain.new_key(None)  # Better to fail now than at every write.
+            await self._keychain.newest()  # Better to fail now than at every write.
         return await self.edit(name, protections.set_encryption, encrypts)
 
     async def new_data_key(self, name: str, secrecy: Secrecy) -> DataKey | None:
@@ -107,6 +107,13 @@ class Buckets:
 
     async def usage(self, name: str) -> tuple[Quota, Usage] | None:
         return await self._catalog.read(tallies.usage, name)
+
+    async def foresee(self, name: str, growth: Callable[[Protection], Usage]) -> None:
+        """Raise if the bucket has no room now. A quota is read afresh, since it may just have been raised."""
+        if (known := await self.find(name)) and known.protection.quota:
+            protection = (await self.get(name)).protection
+            if protection.quota:
+                await self._catalog.read(quotas.foresee, name, protection.quota, growth(protection))
 
     async def set_quota(self, name: str, most_bytes: int | None, most_objects: int | None) -> None:
         """Returns once the bucket is counted. Between two steps of that, its writers get as long as one took."""

@@ -22,7 +22,7 @@ from zigzag_coordinator.objects.buckets import Buckets
 from zigzag_coordinator.objects.compute import compute
 from zigzag_coordinator.objects.conditions import require_same_bytes
 from zigzag_coordinator.objects.digests import Digests
-from zigzag_coordinator.objects.encryption.keychain import AS_THE_BUCKET_SAYS, Secrecy, open_with
+from zigzag_coordinator.objects.encryption.keychain import AS_THE_BUCKET_SAYS, Keychain, Secrecy, open_with
 from zigzag_coordinator.objects.multipart import Multipart
 from zigzag_coordinator.objects.service import Download, ObjectService
 
@@ -51,7 +51,10 @@ class Target:
 
 
 class Copies:
-    def __init__(self, editor: Editor, buckets: Buckets, service: ObjectService, multipart: Multipart) -> None:
+    def __init__(
+        self, editor: Editor, buckets: Buckets, keychain: Keychain, service: ObjectService, multipart: Multipart
+    ) -> None:
+        self._keychain = keychain
         self._editor, self._buckets, self._service, self._multipart = editor, buckets, service, multipart
 
     async def copy(self, source: Source, target: Target) -> tuple[StoredObject, StoredObject]:
@@ -60,8 +63,7 @@ class Copies:
         await self._service.check_lock(target.bucket, target.lock)
         source.choose(seen := await self._service.stat(source.bucket, source.key, source.version_id))
         open_with(seen.envelope, source.customer_key)
-        encrypts = target.secrecy.with_master_key or (await self._buckets.get(target.bucket)).protection.encrypts
-        if source.customer_key or target.secrecy.customer_key or (encrypts and not seen.envelope):
+        if not await self._can_share(source, seen, target):
             return await self._rewrite(source, target)
         if seen.envelope:
             await self._buckets.expect_encrypted(target.bucket)
@@ -106,6 +108,15 @@ class Copies:
             return uploads.put_part(tx, upload.name, number, extents, digests.etag, digests.crc64, digests.checksum)
 
         return hashed, await self._editor.edit([], commit)
+
+    async def _can_share(self, source: Source, seen: StoredObject, target: Target) -> bool:
+        if source.customer_key or target.secrecy.customer_key:
+            return False
+        if seen.envelope is None:
+            return not (target.secrecy.with_master_key or (await self._buckets.get(target.bucket)).protection.encrypts)
+        # Encrypting an object in place is how it gets away from a key that has leaked.
+        is_rekeyed = target.secrecy.with_master_key and (source.bucket, source.key) == (target.bucket, target.key)
+        return not is_rekeyed or seen.envelope.wrapping_key == await self._keychain.newest()
 
     async def _rewrite(self, source: Source, target: Target) -> tuple[StoredObject, StoredObject]:
         download = await self._read(source)

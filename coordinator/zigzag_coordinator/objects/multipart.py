@@ -4,14 +4,15 @@ from collections.abc import AsyncIterator
 
 from zigzag_codec import Buffer
 from zigzag_coordinator.catalog.catalog import Catalog
+from zigzag_coordinator.catalog.coordination.ledgers import Usage
 from zigzag_coordinator.catalog.engine.transaction import Transaction
-from zigzag_coordinator.catalog.namespace import claims, objects, part_lists, quotas, uploads
+from zigzag_coordinator.catalog.namespace import objects, part_lists, quotas, uploads
 from zigzag_coordinator.catalog.namespace.objects import Guard
 from zigzag_coordinator.catalog.namespace.packets import Layout
 from zigzag_coordinator.catalog.records import Attributes, Extent, StoredObject, Upload, UploadedPart, UploadName
 from zigzag_coordinator.catalog.safeguards import Lock
 from zigzag_coordinator.cluster.editor import Editor
-from zigzag_coordinator.errors import NoSuchUploadError
+from zigzag_coordinator.errors import NoSuchUploadError, QuotaExceededError
 from zigzag_coordinator.objects import limits
 from zigzag_coordinator.objects.buckets import Buckets
 from zigzag_coordinator.objects.digests import Digests
@@ -19,6 +20,7 @@ from zigzag_coordinator.objects.encryption.cipher import Encryptor
 from zigzag_coordinator.objects.encryption.keychain import Keychain, Secrecy
 from zigzag_coordinator.objects.part_assembly import Manifest, assemble
 from zigzag_coordinator.objects.service import ObjectService
+from zigzag_coordinator.objects.writing.packer import SMALL_OBJECT_BYTES
 
 
 class Multipart:
@@ -62,6 +64,8 @@ class Multipart:
         """Store a part, in the place of any with that number. `digests` must give an MD5 as the ETag."""
         limits.check_part_number(number)
         data_key = await self._keychain.open(upload.envelope, customer_key)
+        if size_hint and size_hint > SMALL_OBJECT_BYTES:
+            await self._foresee(upload.name, number, size_hint)
 
         def commit(tx: Transaction, extents: list[Extent]) -> UploadedPart:
             return uploads.put_part(tx, upload.name, number, extents, digests.etag, digests.crc64, digests.checksum)
@@ -84,6 +88,14 @@ class Multipart:
     async def abort(self, name: UploadName) -> None:
         await self._editor.edit([], uploads.abort, name)
 
+    async def _foresee(self, name: UploadName, number: int, size: int) -> None:
+        """Spares the client a part that is bound to pass the quota. One that is sent again may add nothing."""
+        try:
+            await self._buckets.foresee(name.bucket, lambda _: Usage(size))
+        except QuotaExceededError:
+            if not any(part.number == number for part in (await self.parts(name, number - 1, 1))[1]):
+                raise
+
 
 def complete(tx: Transaction, name: UploadName, manifest: Manifest, guard: Guard) -> StoredObject:
     upload = uploads.claim(tx, name)  # First, so that the object of a completion that it follows is seen.
@@ -94,7 +106,7 @@ def complete(tx: Transaction, name: UploadName, manifest: Manifest, guard: Guard
         raise NoSuchUploadError(name.id)
     assembly = assemble(upload, uploads.parts(tx.connection, name, 0, limits.MAX_PARTS), manifest, tx.now)
     guard(old)
-    more = quotas.growth(claims.of_bucket(tx, name.bucket), old, assembly.stored.size)
+    more = quotas.growth_in(tx, name.bucket, name.key, old, assembly.stored.size)
     quotas.admit(tx, name.bucket, more._replace(bytes=0))  # The parts' bytes are counted already.
     uploads.finish(tx, name, assembly.chosen)
     part_lists.create(tx, assembly.stored.content, assembly.parts)

@@ -10,6 +10,7 @@ from functools import partial
 from zigzag_codec import Buffer
 from zigzag_common.errors import ServiceError
 from zigzag_coordinator.catalog.catalog import Catalog
+from zigzag_coordinator.catalog.coordination.ledgers import Usage
 from zigzag_coordinator.catalog.engine.transaction import Transaction
 from zigzag_coordinator.catalog.namespace import (
     deletions,
@@ -32,7 +33,7 @@ from zigzag_coordinator.catalog.records import (
     StoredObject,
     Version,
 )
-from zigzag_coordinator.catalog.safeguards import UNLOCKED, Lock
+from zigzag_coordinator.catalog.safeguards import UNLOCKED, Lock, Protection
 from zigzag_coordinator.cluster.editor import Editor
 from zigzag_coordinator.cluster.own_run import Run
 from zigzag_coordinator.objects import limits
@@ -101,7 +102,7 @@ class ObjectService:
         await self.check_lock(bucket, lock)
         if size_hint is None or size_hint > SMALL_OBJECT_BYTES:  # Spare the client an upload that is bound to fail.
             guard(current := await self._catalog.look_up(objects.find, bucket, key))
-            await self.foresee_quota(bucket, current, size_hint or 0)
+            await self.foresee(bucket, current, size_hint or 0)
         data_key = await self._buckets.new_data_key(bucket, secrecy)
 
         def commit(tx: Transaction, extents: list[Extent]) -> StoredObject:
@@ -123,13 +124,14 @@ class ObjectService:
         encryptor = Encryptor(data_key.secret, Layout()) if data_key else None
         return await self.store(body, size_hint, digests, commit, [ObjectName(bucket, key)], encryptor)
 
-    async def foresee_quota(self, bucket: str, current: StoredObject | None, size: int) -> None:
-        """Raise if a new version of this size has no room."""
-        if (found := await self._buckets.find(bucket)) and found.protection.quota:
-            protection = (await self._buckets.get(bucket)).protection  # It may just have been raised.
-            if protection.quota:
-                more = quotas.growth(protection, current, size)
-                await self._catalog.read(quotas.foresee, bucket, protection.quota, more)
+    async def foresee(self, bucket: str, current: StoredObject | None, size: int) -> None:
+        """Raise if a new version of this size is bound to pass the quota."""
+
+        def growth(protection: Protection) -> Usage:
+            is_unknown = protection.versioning == "suspended"  # It might replace a past version.
+            return Usage() if is_unknown else quotas.growth(protection, current, size)
+
+        await self._buckets.foresee(bucket, growth)
 
     async def check_lock(self, bucket: str, lock: Lock) -> None:
         """Of a version that is yet to be written."""

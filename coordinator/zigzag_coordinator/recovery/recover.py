@@ -24,6 +24,7 @@ from zigzag_coordinator.catalog.coordination import cluster_row, coordinator_run
 from zigzag_coordinator.catalog.engine import history
 from zigzag_coordinator.catalog.engine.database import SQLITE_FILE, Database
 from zigzag_coordinator.catalog.engine.transaction import Transaction
+from zigzag_coordinator.catalog.namespace import wrapping_keys
 from zigzag_coordinator.catalog.placement import nodes
 from zigzag_coordinator.catalog.records import origin_of
 from zigzag_coordinator.errors import BackupError, CatalogUnavailableError
@@ -49,6 +50,7 @@ class Recovered:
     transactions_lost: int = 0  # At least.
     doubts: Sequence[str] = ()  # Those that `force` overruled.
     is_sparing: bool = False  # Nothing that was stored before is deleted, until the catalog is kept.
+    master_key: str | None = None  # The fingerprint of the one that encrypted objects need.
 
 
 def recover(
@@ -113,6 +115,7 @@ def _rebuild(
         snapshots.new_generation(connection, following, found.runs, spare=True if reasons else None)
         backup_ledger.resume(tx, end.generation, end.last)
         (buckets, objects), is_sparing = _count(connection), coordinator_runs.any_spared(connection)
+        master_key = _master_key(connection)
     return Recovered(
         buckets,
         objects,
@@ -123,6 +126,7 @@ def _rebuild(
         transactions_lost=shortfall(end.generation, end.last, _witnesses(beats), chain.stranded),
         doubts=reasons,
         is_sparing=is_sparing,
+        master_key=master_key,
     )
 
 
@@ -154,7 +158,9 @@ def _keep(settings: CoordinatorSettings, beats: list[Heartbeat], found: FoundBac
         snapshots.new_generation(connection, _next_generation(kept.generation, beats, found), found.runs, spare=False)
         if (reach := backup_ledger.reach(kept)) and can_resume(found.pieces, *reach):
             backup_ledger.resume(Transaction(connection, None, 0), *reach)
-        return Recovered(*_count(connection), len(beats), generation=kept.generation)
+        return Recovered(
+            *_count(connection), len(beats), generation=kept.generation, master_key=_master_key(connection)
+        )
 
 
 def _is_current(settings: CoordinatorSettings, beats: Sequence[Heartbeat]) -> bool:
@@ -182,6 +188,10 @@ def _next_generation(known: int, beats: Sequence[Heartbeat], found: FoundBackup)
 def _count(connection: Connection) -> tuple[int, int]:
     buckets, objects = (select(func.count()).select_from(table) for table in (schema.buckets, schema.objects))
     return connection.execute(buckets).scalar_one(), connection.execute(objects).scalar_one()
+
+
+def _master_key(connection: Connection) -> str | None:
+    return rows[-1].master if (rows := wrapping_keys.every(connection)) else None
 
 
 def _install(draft: Path, folder: Path) -> Path | None:

@@ -13,11 +13,11 @@ from tests.cluster.catalog.test_recovery import (
     recover,  # noqa: F401
     succeeded,
 )
-from tests.cluster.disks import files_of, run_pass, wait_backed_up
+from tests.cluster.disks import files_of, run_pass, segments_of, unfinished_files, wait_backed_up
 from tests.cluster.operating.test_up import zigzag  # noqa: F401
 from tests.cluster.raw_http import Connection, object_path
 from tests.cluster.requests.test_patch import Twin
-from tests.cluster.stock import assert_intact, stock, wait_logged
+from tests.cluster.stock import assert_intact, stock, wait_logged, wait_notice
 from tests.harness import BUCKET, KIB, MIB, random_bytes, wait_for
 from tests.postgres import postgres_url  # noqa: F401
 from tests.s3.clients import PART, Upload, connect, read, refused, send, send_signed
@@ -36,6 +36,14 @@ def marked(size):
 
 def master_file(cluster):
     return Path(cluster.client.master_key().file)
+
+
+def wait_first_stripe(cluster):
+    def has_block():
+        with suppress(FileNotFoundError):  # A piece of the catalog's backup was just finished.
+            return any(path.stat().st_size > MIB / 2 for path in unfinished_files(cluster))
+
+    wait_for(has_block, "a stripe")
 
 
 def files_with(cluster, text):
@@ -96,7 +104,7 @@ def test_a_slow_patch_does_not_undo_one_that_came_just_before_its_first_byte(sha
 
     def body():
         yield bytes(9 * MIB)
-        wait_for(lambda: any(list(node.dir.glob("staging/d*")) for node in shared_cluster.nodes), "a stripe")
+        wait_first_stripe(shared_cluster)
         client.patch(bucket, "key", 0, b"x")
 
     with pytest.raises(ZigzagError, match="same bytes"):
@@ -131,8 +139,10 @@ def test_no_plain_byte_reaches_a_disk_and_upkeep_needs_no_key(make_cluster):
     cluster.start()
     counts = run_pass(cluster, "collect")
     assert counts["folds_derived"] == 1
-    before = cluster.wait_healthy().repair
-    after = cluster.lose(cluster.holders("key")[0]).repair
+    before = wait_for(lambda: _whole(cluster), "every segment to be whole").repair
+    (lost := cluster.holders("key")[0]).kill()
+    cluster.wait_state([lost], "dead")
+    after = wait_for(lambda: _whole(cluster), "the repair").repair
     rebuilt, moved = after.bytes_rebuilt - before.bytes_rebuilt, after.bytes_downloaded - before.bytes_downloaded
     assert rebuilt > 10 * MIB
     assert moved / rebuilt == pytest.approx(2.5, abs=0.05)
@@ -225,11 +235,45 @@ def test_a_coordinator_with_another_master_key_refuses_only_what_needs_it(make_c
             cluster.client.rotate_master_key()
 
 
+@pytest.mark.slow
+def test_a_master_key_that_is_lost_shows_and_can_be_rescued_or_abandoned(make_cluster):
+    cluster = make_cluster(nodes=4, k=2)
+    client, file, s3 = cluster.client, master_file(cluster), connect(cluster.endpoint)
+    client.put(BUCKET, "old", b"old", encrypt=True)
+    file.unlink()
+    wait_notice(cluster, "without the master key")
+    assert cluster.status().health == "degraded"
+    wait_for(lambda: _lacks_key(lambda: client.put(BUCKET, "new", b"x", encrypt=True)), "writes to stop")
+    client.rotate_master_key()
+    cluster.wait_healthy()
+    segments = segments_of(cluster, ["old"])
+    s3.copy_object(Bucket=BUCKET, Key="old", CopySource=f"{BUCKET}/old", ServerSideEncryption="AES256")
+    assert segments_of(cluster, ["old"]) != segments, "It has a new data key."
+
+    cluster.coordinator.stop()
+    rescued = file.read_text()
+    file.unlink()
+    cluster.start()
+    assert _lacks_key(client.rotate_master_key)
+    assert not file.exists()
+    client.rotate_master_key(abandon_lost_key=True)
+    client.put(BUCKET, "new", b"new", encrypt=True)
+    client.rotate_master_key()
+    assert _lacks_key(lambda: client.get(BUCKET, "old"))
+    file.write_text(file.read_text() + rescued)
+    assert_intact(cluster, {"old": b"old", "new": b"new"})
+
+
+def _whole(cluster):
+    status = cluster.status()
+    return status.margin == 2 and not status.repair.queued and status
+
+
 def _lacks_key(attempt):
     try:
         attempt()
     except ZigzagError as error:
-        return "lacks the master key" in str(error)
+        return error.code == "MasterKeyUnavailable"
     return False
 
 
@@ -239,7 +283,7 @@ def test_a_write_that_began_before_its_bucket_encrypted_is_not_stored_plain(make
 
     def body():
         yield bytes(9 * MIB)
-        wait_for(lambda: any(list(node.dir.glob("staging/d*")) for node in cluster.nodes), "a stripe")
+        wait_first_stripe(cluster)
         cluster.client.set_encryption(BUCKET, True)
 
     with pytest.raises(ZigzagError, match="began to encrypt"):

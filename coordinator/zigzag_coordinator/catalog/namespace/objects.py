@@ -186,7 +186,7 @@ def patch(
     tx: Transaction, bucket: str, old: StoredObject, new: StoredObject, position: int, parts: Sequence[Extent]
 ) -> StoredObject:
     """Store `new`, which is the claimed `old` with `parts` at `position` of its content."""
-    quotas.admit_version(tx, bucket, old, new.size)
+    quotas.admit(tx, bucket, quotas.growth_in(tx, bucket, new.key, old, new.size))
     content = old.content
     if old.protection.versioning:
         old, content = overlays.set_aside(tx, old, position, position + sum(extent.length for extent in parts))
@@ -199,7 +199,7 @@ def _admit(tx: Transaction, bucket: str, key: str, size: int, guard: Guard, lock
     guard(old := claim(tx, bucket, key))
     if lock != UNLOCKED:
         lock_rules.require_locking(bucket, claims.of_bucket(tx, bucket))
-    quotas.admit_version(tx, bucket, old, size)
+    quotas.admit(tx, bucket, quotas.growth_in(tx, bucket, key, old, size))
     return old
 
 

@@ -8,7 +8,7 @@ from sqlalchemy import Connection
 from zigzag_coordinator.catalog.coordination import ledgers
 from zigzag_coordinator.catalog.coordination.ledgers import Usage
 from zigzag_coordinator.catalog.engine.transaction import Transaction
-from zigzag_coordinator.catalog.namespace import claims
+from zigzag_coordinator.catalog.namespace import claims, past_versions
 from zigzag_coordinator.catalog.records import NULL_VERSION, StoredObject
 from zigzag_coordinator.catalog.safeguards import Protection, Quota
 from zigzag_coordinator.errors import QuotaExceededError
@@ -23,13 +23,18 @@ def growth(protection: Protection, old: StoredObject | None, size: int) -> Usage
     return Usage(size, 1)
 
 
+def growth_in(tx: Transaction, bucket: str, key: str, old: StoredObject | None, size: int) -> Usage:
+    """`growth`, of a claimed key. While versioning is suspended, even a null version that is past goes."""
+    protection = claims.of_bucket(tx, bucket)
+    if protection.quota and protection.versioning == "suspended" and not (old and old.version == NULL_VERSION):
+        past = past_versions.find(tx.connection, bucket, key, NULL_VERSION)
+        old = past if isinstance(past, StoredObject) else None
+    return growth(protection, old, size)
+
+
 def foresee(connection: Connection, bucket: str, quota: Quota, more: Usage) -> None:
     """Raise if there is no room now."""
     _check(bucket, quota, ledgers.read(connection, quota.ledger), more)
-
-
-def admit_version(tx: Transaction, bucket: str, old: StoredObject | None, size: int) -> None:
-    admit(tx, bucket, growth(claims.of_bucket(tx, bucket), old, size))
 
 
 def admit(tx: Transaction, bucket: str, more: Usage) -> None:
@@ -37,11 +42,19 @@ def admit(tx: Transaction, bucket: str, more: Usage) -> None:
     if (quota := claims.of_bucket(tx, bucket).quota) is None or max(more) <= 0:
         return
     own, name = ledgers.owed(tx.dues, quota.ledger), f"quota of {bucket}"
-    tx.lock(name, shared=True)
-    _check(bucket, quota, (used := ledgers.read(tx.connection, quota.ledger)).plus(own), more)
-    if tx.is_shared and _passed(quota, used, Usage(*(_MOST_WRITERS * each for each in own.plus(more)))):
-        tx.lock(name)
-        _check(bucket, quota, ledgers.read(tx.connection, quota.ledger).plus(own), more)
+
+    def is_room_short() -> bool:
+        _check(bucket, quota, (used := ledgers.read(tx.connection, quota.ledger)).plus(own), more)
+        return _passed(quota, used, Usage(*(_MOST_WRITERS * each for each in own.plus(more)))) is not None
+
+    # Only the look under the lock counts. The one before picks its mode, since two who share it can't both go on alone.
+    is_alone = is_room_short()
+    if tx.is_shared and not is_alone:
+        tx.lock(name, shared=True)
+        is_alone = is_room_short()
+    if tx.is_shared and is_alone:
+        tx.queue_for_lock(name)
+        is_room_short()
 
 
 def count(tx: Transaction, bucket: str, key: str, more: Usage) -> None:
@@ -58,11 +71,13 @@ def count_versions(tx: Transaction, bucket: str, added: StoredObject | None, rem
 
 def _check(bucket: str, quota: Quota, used: Usage, more: Usage) -> None:
     if passed := _passed(quota, used, more):
-        raise QuotaExceededError(f"Bucket {bucket!r} has no room for this: {passed}. Delete some, or raise its quota.")
+        raise QuotaExceededError(
+            f"Bucket {bucket!r} has no room: {passed}. Past versions and unfinished uploads count too."
+        )
 
 
 def _passed(quota: Quota, used: Usage, more: Usage) -> str | None:
     for unit, most, has, wants in zip(Usage._fields, (quota.most_bytes, quota.most_objects), used, more, strict=True):
         if most is not None and wants > 0 and has + wants > most:
-            return f"it holds {has:,} {unit}, and may hold {most:,}"
+            return f"it holds {has:,} {unit}, may hold {most:,}, and this adds {wants:,}"
     return None

@@ -44,7 +44,7 @@ def add_routes(api: FastAPI, backend: Backend) -> None:
     @api.post("/v1/master-key/rotate", tags=["keys"])
     async def rotate_master_key(rotation: MasterKeyRotation) -> MasterKeyStatus:
         """Change to a new master key, without rewriting any object. Its file must then be backed up again."""
-        await backend.keychain.rotate(rotation.generate)
+        await backend.keychain.rotate(rotation.generate, rotation.abandon_lost_key)
         return await master_key()
 
 

@@ -87,21 +87,25 @@ async def encrypted(
 ) -> AsyncIterator[Buffer]:
     """A body as packets. It ends normally only once `digests` have seen and verified all the plain bytes."""
 
-    def work(pieces: list[Buffer], is_last: bool) -> bytes:
-        if digests:
-            for piece in pieces:
-                digests.update(piece)
-        return encryptor.feed(pieces, is_last)
-
     batch, size = list[Buffer](), 0
+
+    def take_batch(is_last: bool) -> bytes:
+        if digests:
+            for piece in batch:
+                digests.update(piece)
+        packets = encryptor.feed(batch, is_last)
+        batch.clear()
+        return packets
+
     async for piece in body:
         if piece:
             batch.append(piece)
             size += len(piece)
+        del piece  # Nothing that has been passed on stays in memory while a slow client is awaited.
         if size >= _BATCH_BYTES:
-            packets, batch, size = await compute(size, work, batch, False), [], 0
-            yield packets
-    packets = await compute(size, work, batch, True)
+            yield await compute(size, take_batch, False)
+            size = 0
+    packets = await compute(size, take_batch, True)
     if digests:
         digests.verify()
     yield packets

@@ -13,7 +13,7 @@ from typing import TypeVar
 
 from cryptography.hazmat.primitives.keywrap import InvalidUnwrap, aes_key_unwrap, aes_key_wrap
 
-from zigzag_common.errors import InvalidArgumentError
+from zigzag_common.errors import ConflictError, InvalidArgumentError
 from zigzag_common.runtime.logs import warn
 from zigzag_coordinator.catalog.catalog import Catalog
 from zigzag_coordinator.catalog.namespace import wrapping_keys
@@ -28,7 +28,7 @@ from zigzag_coordinator.objects.encryption.master_file import KEY_BYTES, fingerp
 T = TypeVar("T")
 
 _REMEMBER_S = 1.0  # Which wrapping key is the newest.
-_FILE_PATIENCE_S = 10
+_FILE_PATIENCE_S = 5
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,8 +65,7 @@ class Keychain:
     async def prepare(self, may_create: bool) -> None:
         """At a start. What is wrong is only logged, since all that isn't encrypted works without the key."""
         try:
-            is_unused = not await self._catalog.read(wrapping_keys.every)
-            if is_unused and may_create and await self._on_file(master_file.create_if_absent):
+            if may_create and not await self._rows() and await self._on_file(master_file.create_if_absent):
                 warn("master key generated: back it up, or encrypted objects are lost with it", file=str(self.file))
             problem = (await self.status()).problem
         except MasterKeyError as error:
@@ -75,74 +74,90 @@ class Keychain:
             warn("no master key: encryption is unavailable", reason=problem)
 
     async def status(self) -> MasterStatus:
-        rows, masters, problem = await self._catalog.read(wrapping_keys.every), list[bytes](), None
+        rows, masters, problem = await self._rows(), dict[str, bytes](), None
         try:
             masters = await self._masters()
-            self._unwrap_all(rows, masters)
+            self._open(rows, masters)
         except MasterKeyError as error:
             problem = str(error)
-        return MasterStatus(rows[-1].master if rows else None, list(map(fingerprint, masters)), problem)
+        return MasterStatus(rows[-1].master if rows else None, list(masters), problem)
+
+    async def danger(self) -> str | None:
+        """Why objects that the master key protects can't be read here, or couldn't after a restart."""
+        return (await self.status()).problem if await self._rows() else None
 
     async def new_key(self, customer_key: bytes | None) -> DataKey:
         """Wrapped by the client's key, or else by ours."""
         secret = os.urandom(KEY_BYTES)
         if customer_key:
             return DataKey(secret, Envelope(None, aes_key_wrap(customer_key, secret)))
-        if time.monotonic() - self._newest_at > _REMEMBER_S:
-            await self._find_newest()
-        return DataKey(secret, Envelope(self._newest, aes_key_wrap(self._opened[self._newest], secret)))
+        number = await self.newest()
+        return DataKey(secret, Envelope(number, aes_key_wrap(self._opened[number], secret)))
+
+    async def newest(self) -> int:
+        """The wrapping key of new objects. Raises once the file has lost its master key, though this remembers it."""
+        if (began := time.monotonic()) - self._newest_at > _REMEMBER_S:
+            while not (rows := await self._rows()):
+                await self._rewrap([], await self._masters())
+            self._open(rows, await self._masters())
+            self._newest, self._newest_at = rows[-1].number, began
+        return self._newest
 
     async def open(self, envelope: Envelope | None, customer_key: bytes | None) -> bytes | None:
         """The data key, if there is one. A `customer_key` must be given just when it is needed."""
         opened = open_with(envelope, customer_key)
-        if envelope is None or envelope.wrapping_key is None:
+        if envelope is None or (number := envelope.wrapping_key) is None:
             return opened
-        if envelope.wrapping_key not in self._opened:
-            await self._open_all(await self._catalog.read(wrapping_keys.every))
-        return aes_key_unwrap(self._opened[envelope.wrapping_key], envelope.wrapped)
+        if number not in self._opened:
+            self._open((await self._rows())[:number], await self._masters())
+        return aes_key_unwrap(self._opened[number], envelope.wrapped)
 
-    async def rotate(self, generate: bool) -> None:
-        """Have the file's first key, or a new one, wrap all. New objects get a wrapping key of their own."""
-        rows = await self._catalog.read(wrapping_keys.every)
-        self._unwrap_all(rows, await self._masters())  # Before the file is changed.
-        if generate:
+    async def rotate(self, generate: bool, abandon: bool) -> None:
+        """Have the file's first key, or a new one, wrap all. New objects get a wrapping key of their own.
+
+        A process that still remembers the wrapping keys can do so without the old master key. Otherwise it must
+        `abandon` them: their rows then stay as they are, in case that key turns up.
+        """
+        rows = await self._rows()
+        if rows and not abandon and rows[-1].number not in self._opened:
+            self._open(rows, await self._masters())  # Before the file is changed.
+        if generate and not await self._on_file(master_file.create_if_absent):
             await self._on_file(master_file.add_key)
-        while not await self._rewrap(rows):
-            rows = await self._catalog.read(wrapping_keys.every)
+        if not await self._rewrap(rows, await self._masters()):
+            raise ConflictError("Another rotation came between. Look at the master key's status, and back its file up.")
         self._newest_at = -_REMEMBER_S
 
-    async def _find_newest(self) -> None:
-        began = time.monotonic()
-        while not (rows := await self._catalog.read(wrapping_keys.every)):
-            await self._rewrap([])
-        if rows[-1].number not in self._opened:
-            await self._open_all(rows)
-        self._newest, self._newest_at = rows[-1].number, began
-
-    async def _rewrap(self, rows: list[WrappingKey]) -> bool:
-        masters = await self._masters()
-        keys = self._unwrap_all(rows, masters) | {len(rows) + 1: os.urandom(KEY_BYTES)}
+    async def _rewrap(self, rows: list[WrappingKey], masters: dict[str, bytes]) -> bool:
+        name, master = next(iter(masters.items()))
+        self._open_those_held(rows, masters)
+        keys = {row.number: self._opened.get(row.number) for row in rows} | {len(rows) + 1: os.urandom(KEY_BYTES)}
         new = [
-            WrappingKey(number, fingerprint(masters[0]), aes_key_wrap(masters[0], key)) for number, key in keys.items()
+            WrappingKey(number, name, aes_key_wrap(master, key)) if key else rows[number - 1]
+            for number, key in keys.items()
         ]
         return await self._editor.edit([], wrapping_keys.swap, rows, new)
 
-    async def _open_all(self, rows: list[WrappingKey]) -> None:
-        self._opened |= self._unwrap_all(rows, await self._masters())
-
-    def _unwrap_all(self, rows: list[WrappingKey], masters: list[bytes]) -> dict[int, bytes]:
-        held = {fingerprint(master): master for master in masters}
-        if lacking := {row.master for row in rows} - held.keys():
+    def _open(self, rows: list[WrappingKey], masters: dict[str, bytes]) -> None:
+        """Raises unless the last is among those that it can open."""
+        self._open_those_held(rows, masters)
+        if rows and rows[-1].master not in masters:
             raise MasterKeyError(
-                f"{self.file} lacks the master key {min(lacking)}, which this cluster's objects are encrypted with. "
+                f"{self.file} lacks the master key {rows[-1].master}, which objects are encrypted with. "
                 "Copy the file from another coordinator, or from its backup."
             )
-        return {row.number: aes_key_unwrap(held[row.master], row.wrapped) for row in rows}
 
-    async def _masters(self) -> list[bytes]:
-        """Read each time, so that a file that is put back counts at once."""
+    def _open_those_held(self, rows: list[WrappingKey], masters: dict[str, bytes]) -> None:
+        for row in rows:
+            if row.master in masters and row.number not in self._opened:
+                self._opened[row.number] = aes_key_unwrap(masters[row.master], row.wrapped)
+
+    async def _rows(self) -> list[WrappingKey]:
+        return await self._catalog.look_up(wrapping_keys.every)
+
+    async def _masters(self) -> dict[str, bytes]:
+        """By fingerprint, newest first. Read each time, so that a file that is put back counts at once."""
         try:
-            return await self._on_file(master_file.read)
+            return {fingerprint(key): key for key in await self._on_file(master_file.read)}
         except MasterKeyError as error:
             raise MasterKeyError(f"{error} Put it there, or give --master-key-file a place that lasts.") from error
 

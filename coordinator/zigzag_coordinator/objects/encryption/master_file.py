@@ -27,6 +27,8 @@ def read(path: Path) -> list[bytes]:
 
 def create_if_absent(path: Path) -> bool:
     """Says whether it did."""
+    if os.path.lexists(path):  # Its folder may be read-only.
+        return False
     with _changing(path):
         if is_absent := not os.path.lexists(path):
             replace_file(path, (_HEADING + _new_line()).encode())

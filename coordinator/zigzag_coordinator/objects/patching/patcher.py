@@ -1,6 +1,7 @@
 """Carries patches out. The new bytes are stored like any small object, and spliced in by the catalog."""
 
 import asyncio
+import random
 from collections import defaultdict
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, nullcontext, suppress
@@ -19,6 +20,7 @@ from zigzag_coordinator.objects.writing.packer import SMALL_OBJECT_BYTES, Packer
 from zigzag_coordinator.objects.writing.writer import Writer, chain, once, take_head
 
 _ATTEMPTS = 8
+_FIRST_PAUSE_S = 0.01
 
 
 class Patcher:
@@ -38,6 +40,8 @@ class Patcher:
         """The patch's guard is asked again in the committing transaction."""
         names, digests = [patch.name], patch.digests
         edit = await self._begin(patch, seen := await self._service.stat(*patch.name))
+        if size_hint and size_hint > SMALL_OBJECT_BYTES:
+            await self._service.foresee(patch.name.bucket, seen, max(seen.size, patch.place_in(seen) + size_hint))
         head, ended = await take_head(body, SMALL_OBJECT_BYTES)
         if not ended:
             whole = chain(head, body)
@@ -59,6 +63,7 @@ class Patcher:
                 with suppress(OverlapError):
                     data = b"".join([piece async for piece in edit.stored_form(once(head))])
                     return await self._packer.write(data, edit.commit, names)
+                await asyncio.sleep(random.uniform(0, _FIRST_PAUSE_S * 2**attempt))  # Or the same rival wins again.
         raise OverlapError
 
     async def _begin(self, patch: Patch, seen: StoredObject) -> Edit:

@@ -33,6 +33,7 @@ class Condition:
     has_outdated_coordinator: bool = False
     is_recoding: bool = False
     commit_failure: str | None = None
+    master_key_problem: str | None = None  # Only once something has been encrypted with it.
     stuck: Sequence[tuple[str, int]] = ()
     failing_jobs: Mapping[str, str] = field(default_factory=dict)
     held: Sequence[HeldNode] = ()
@@ -58,7 +59,7 @@ def health_of(now: Condition) -> Health:
         or len(usable) < now.code.write_quorum
         or (now.stale or not now.vouched or now.commit_failure is not None or now.has_outdated_coordinator)
         or any(node.failing and node.chunks for node in now.members)
-        or (now.is_crowded or now.zones_unchecked)
+        or (now.is_crowded or now.zones_unchecked or now.master_key_problem is not None)
     )
     return "degraded" if is_impaired else "healthy"
 
@@ -77,6 +78,8 @@ def notices_of(now: Condition) -> Iterator[str]:
         yield str(UnvouchedCatalogError())
     if now.has_outdated_coordinator:
         yield str(OutdatedCoordinatorError())
+    if now.master_key_problem:
+        yield f"Encrypted objects can't be read without the master key. {now.master_key_problem}"
     if now.sparing:
         yield (
             "A recovery was forced, so no chunk from before it is deleted. To give up what it lost and free the space, "

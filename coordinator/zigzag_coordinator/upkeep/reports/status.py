@@ -27,6 +27,7 @@ from zigzag_coordinator.cluster.membership import Membership, in_maintenance
 from zigzag_coordinator.cluster.state import ClusterState
 from zigzag_coordinator.cluster.ticker import Ticker
 from zigzag_coordinator.errors import CatalogUnavailableError, UnavailableError
+from zigzag_coordinator.objects.encryption.keychain import Keychain
 from zigzag_coordinator.upkeep.reports.activity import episode_status, event_status
 from zigzag_coordinator.upkeep.reports.health import Condition, health_of, margin_of, notices_of
 
@@ -55,8 +56,9 @@ class StatusReporter:
         membership: Membership,
         ticker: Ticker,
         admission: Admission,
+        keychain: Keychain,
     ) -> None:
-        self._catalog, self._state = catalog, state
+        self._catalog, self._state, self._keychain = catalog, state, keychain
         self._membership, self._ticker, self._admission = membership, ticker, admission
 
     async def require_fit(self) -> None:
@@ -72,14 +74,14 @@ class StatusReporter:
 
     async def cluster(self) -> ClusterStatus:
         await self._membership.ready()
-        membership = self._membership
+        membership, key_danger = self._membership, await self._keychain.danger()
         states = {node.id: membership.state(node) for node in membership.nodes.values()}
         facts = await self._catalog.read(_read_facts, [node for node, state in states.items() if state != "up"])
         listed = [node for node in sorted(facts.nodes, key=_natural_order) if node.id in states]
         up = {node.id: node.name for node in listed if states[node.id] == "up"}
         on_dead_nodes = sum(node.chunks for node in facts.nodes if node.dead) if facts.reviews else 0  # Queued or not.
         reached = facts.record.sequence + facts.unbooked
-        condition = self._condition(facts, listed, states)
+        condition = replace(self._condition(facts, listed, states), master_key_problem=key_danger)
         return ClusterStatus(
             health=health_of(condition),
             margin=margin_of(condition),

@@ -104,6 +104,16 @@ def test_what_does_not_grow_always_has_room(database):
     assert used(database) == held(database) == (15, 2)
 
 
+def test_a_past_null_version_makes_room_for_the_one_that_replaces_it(database):
+    extents = writer_of(database)
+    for size, versioning in (900, "enabled"), (50, "suspended"):
+        edit(database, put, "k", extents(size))
+        edit(database, protections.set_versioning, BUCKET, versioning)
+    set_quota(database, 1000, 2)
+    edit(database, put, "k", extents(100))
+    assert used(database) == (150, 2)
+
+
 def test_writes_that_share_a_transaction_count_together(database):
     set_quota(database, most_objects=2)
     outcomes = edit(database, lambda tx: [tx.attempt(put, key) for key in "abc"])
