@@ -31,14 +31,14 @@ class Rebuild:
 
 
 class SdkSession:
-    def __init__(self, client: Client) -> None:
-        self._client = client
+    def __init__(self, client: Client, bucket: str = BUCKET) -> None:
+        self._client, self._bucket = client, bucket
 
     def put(self, key: str, body: memoryview) -> None:
-        self._client.put(BUCKET, key, body)
+        self._client.put(self._bucket, key, body)
 
     def get(self, key: str, into: bytearray) -> None:
-        with self._client.stream(BUCKET, key) as reader:
+        with self._client.stream(self._bucket, key) as reader:
             if reader.length != len(into):
                 raise LoadError(f"GET {key} gave {reader.length:,} bytes, not {len(into):,}.")
             view, filled = memoryview(into), 0
