@@ -10,10 +10,16 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _INLINE_BYTES = 64 << 10  # Up to here the work takes less time than the trip to a thread would.
+_one_thread = Threads(1, "in-turn")
 
 
 async def compute(size: int, work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
     return work(*args, **kwargs) if size <= _INLINE_BYTES else await in_thread(work, *args, **kwargs)
+
+
+async def compute_in_turn(size: int, work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+    """For work that takes the GIL again every few microseconds. Several threads would spend their time passing it."""
+    return work(*args, **kwargs) if size <= _INLINE_BYTES else await _one_thread.run(work, *args, **kwargs)
 
 
 class DiskThreads:

@@ -4,6 +4,7 @@ Each part is cut into packets from its own start, so only its last one can be sh
 parts is its own part 1. The last part has no end, so a patch may make it longer.
 """
 
+import math
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import accumulate
@@ -61,7 +62,13 @@ class Layout:
     def packets_from(self, offset: int) -> Iterator[Packet]:
         while True:
             yield (packet := self.at(offset))
-            offset = packet.end
+            part, number, start, position, room = packet
+            index = bisect_right(self._starts, start) - 1
+            part_bytes = self._runs[index].size if index < len(self._runs) else math.inf
+            while (number + 2) * PACKET_BYTES <= part_bytes:  # The next is whole too, which saves looking it up.
+                number, start, position = number + 1, start + PACKET_BYTES, position + PACKET_BYTES + OVERHEAD_BYTES
+                yield Packet(part, number, start, position, room)
+            offset = start + room
 
     def content_size(self, size: int) -> int:
         packet = self.at(size)

@@ -19,7 +19,7 @@ from zigzag_codec import Buffer
 from zigzag_coordinator.catalog.namespace.packets import OVERHEAD_BYTES, SALT_BYTES, Layout, Packet
 from zigzag_coordinator.catalog.records import StoredObject
 from zigzag_coordinator.errors import DecryptionError
-from zigzag_coordinator.objects.compute import compute
+from zigzag_coordinator.objects.compute import compute, compute_in_turn
 from zigzag_coordinator.objects.digests import Digests
 
 _NONCE = struct.Struct(">IQ")
@@ -118,7 +118,7 @@ async def decrypted(
     decryptor, has_begun = Decryptor(data_key, stored, span), False
     async with aclosing(pieces):
         async for piece in pieces:
-            plain = await compute(len(piece), decryptor.feed, piece)
+            plain = await compute_in_turn(len(piece), decryptor.feed, piece)
             if has_begun := has_begun or bool(plain):
                 yield plain
     if span and not decryptor.is_done:
