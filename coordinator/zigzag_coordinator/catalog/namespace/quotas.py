@@ -72,7 +72,7 @@ def count_versions(tx: Transaction, bucket: str, added: StoredObject | None, rem
 def _check(bucket: str, quota: Quota, used: Usage, more: Usage) -> None:
     if passed := _passed(quota, used, more):
         raise QuotaExceededError(
-            f"Bucket {bucket!r} has no room: {passed}. Past versions and unfinished uploads count too."
+            f"Bucket {bucket!r} would pass its quota: {passed}. Past versions and unfinished uploads count too."
         )
 
 
