@@ -70,7 +70,8 @@ def test_services_are_unprivileged_and_only_the_coordinator_is_published(stack):
         published = [binding for each in container["NetworkSettings"]["Ports"].values() for binding in each or []]
         assert published == ([] if service in NODES else [{"HostIp": "127.0.0.1", "HostPort": str(stack.port)}])
         volumes = {mount["Name"].removeprefix(f"{stack.project}_"): mount["RW"] for mount in container["Mounts"]}
-        assert volumes == {service: True, "secret": service == "coordinator"}
+        others = {"secret": False} if service in NODES else {"secret": True, "master-key": True}
+        assert volumes == {service: True, **others}
     assert "ZIGZAG_DEAD_AFTER=15" in stack.inspect("coordinator")["Config"]["Env"]
 
 
