@@ -48,11 +48,8 @@ class Buckets:
 
     async def find(self, name: str, fresh: bool = False) -> Bucket | None:
         """As it was within the last second, unless it must be `fresh`."""
-        bucket, read_at = self._known.get(name, (None, 0.0))
-        if bucket and not fresh and time.monotonic() - read_at <= _REMEMBER_S:
-            return bucket
         with suppress(NoSuchBucketError):
-            return await self.get(name)
+            return await (self.get if fresh else self._recent)(name)
         self._known.pop(name, None)
         return None
 
@@ -93,7 +90,7 @@ class Buckets:
 
     async def new_data_key(self, name: str, secrecy: Secrecy) -> DataKey | None:
         """For a new object of this bucket, unless it is to stay plain."""
-        protection = (await self.find(name) or await self.get(name)).protection
+        protection = (await self._recent(name)).protection
         if not (secrecy.with_master_key or secrecy.customer_key or protection.encrypts):
             return None
         key = await self._keychain.new_key(secrecy.customer_key)
@@ -102,7 +99,7 @@ class Buckets:
 
     async def expect_encrypted(self, name: str) -> None:
         """Before the bucket gets an encrypted object."""
-        if not (await self.find(name) or await self.get(name)).protection.bars_first_release:
+        if not (await self._recent(name)).protection.bars_first_release:
             await self.edit(name, protections.bar_first_release)
 
     async def usage(self, name: str) -> tuple[Quota, Usage] | None:
@@ -126,10 +123,14 @@ class Buckets:
     async def edit(
         self, name: str, operation: Callable[Concatenate[Transaction, str, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> T:
-        """Every change to a bucket goes through here."""
+        """For every change that a remembered bucket must show."""
         limits.check_bucket_name(name)
         try:
             return await self._editor.edit([], operation, name, *args, **kwargs)
         finally:  # A write that fails may still have been committed.
             self.forget()
             self.on_change()
+
+    async def _recent(self, name: str) -> Bucket:
+        bucket, read_at = self._known.get(name, (None, 0.0))
+        return bucket if bucket and time.monotonic() - read_at <= _REMEMBER_S else await self.get(name)

@@ -43,9 +43,7 @@ class Target:
     describe: Callable[[StoredObject], Attributes]  # Sees the original.
     guard: Guard
     new_digests: Callable[[StoredObject], Digests]  # For a copy whose bytes are read.
-    wants_digests: Callable[
-        [StoredObject], bool
-    ]  # Else one that shares its bytes keeps their ETag, checksum and parts.
+    wants_digests: Callable[[StoredObject], bool]  # Else a copy that shares bytes keeps their ETag and checksum.
     lock: Lock = UNLOCKED
     secrecy: Secrecy = AS_THE_BUCKET_SAYS
 

@@ -59,10 +59,8 @@ class Download:
     rest: AsyncGenerator[Buffer, None]
     extents: list[Extent]
 
-    async def pieces(self) -> AsyncIterator[Buffer]:
-        yield self.first
-        async for piece in self.rest:
-            yield piece
+    def pieces(self) -> AsyncIterator[Buffer]:
+        return chain(self.first, self.rest)
 
 
 class ObjectService:

@@ -74,7 +74,10 @@ class Keychain:
             warn("no master key: encryption is unavailable", reason=problem)
 
     async def status(self) -> MasterStatus:
-        rows, masters, problem = await self._rows(), dict[str, bytes](), None
+        return await self._status(await self._rows())
+
+    async def _status(self, rows: list[WrappingKey]) -> MasterStatus:
+        masters, problem = dict[str, bytes](), None
         try:
             masters = await self._masters()
             self._open(rows, masters)
@@ -84,7 +87,7 @@ class Keychain:
 
     async def danger(self) -> str | None:
         """Why objects that the master key protects can't be read here, or couldn't after a restart."""
-        return (await self.status()).problem if await self._rows() else None
+        return (await self._status(rows)).problem if (rows := await self._rows()) else None
 
     async def new_key(self, customer_key: bytes | None) -> DataKey:
         """Wrapped by the client's key, or else by ours."""

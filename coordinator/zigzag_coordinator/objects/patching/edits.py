@@ -8,7 +8,7 @@ Invariant: a patch commits only if the bytes that it has read are still the obje
 
 from collections.abc import AsyncIterator
 from contextlib import aclosing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from awscrt.checksums import combine_crc64nvme
 from xxhash import xxh3_128_hexdigest
@@ -36,7 +36,7 @@ class Patch:
     offset: int | None  # None for the end.
     digests: Digests  # Of the new bytes.
     guard: Guard
-    customer_key: bytes | None = None
+    customer_key: bytes | None = field(default=None, repr=False)
 
     def place_in(self, current: StoredObject) -> int:
         """Where the new bytes would go in this version."""

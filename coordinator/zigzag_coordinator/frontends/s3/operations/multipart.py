@@ -33,10 +33,8 @@ _PART_BYTES = 200  # Roughly, in a manifest.
 
 
 async def create_upload(call: Call) -> Response:
-    headers, new = (
-        call.request.headers,
-        await NewObject.admit(replace(call, permit=call.permit.knowing(_NO_OBJECT_YET))),
-    )
+    new = await NewObject.admit(replace(call, permit=call.permit.knowing(_NO_OBJECT_YET)))
+    headers = call.request.headers
     algorithm = checksums.parse_algorithm(headers.get(checksums.ALGORITHM_HEADER))
     composite = _is_composite(algorithm, checksums.parse_type(headers.get(checksums.TYPE_HEADER)))
     upload = await call.backend.multipart.create(
